@@ -1,0 +1,238 @@
+//! The disk tier: object rows, their bodies, and the accounts that keep them within the size.
+
+use std::{
+    collections::HashMap,
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+    },
+};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use rocksdb::WriteBatch;
+use rustix::io::Errno;
+use tracing::error;
+
+use crate::{
+    Body, BodyFile, BodyReader, BodyWriter, CHUNK, DataDir, Entry, Error, Evictor, Key, Meta,
+    OpenError, Options, Size,
+    body::Shelf,
+    codec::{self, BodyRef, ChunkRow, ContentHash, EntryRow, ObjectRow},
+    directory,
+    index::{self, Found, Index},
+    size::Tally,
+};
+
+/// Bodies up to this size live in their row. A file would waste up to a block, and cost an open.
+const INLINE: usize = 16 << 10;
+
+pub(crate) struct Disk {
+    pub(crate) root: PathBuf,
+    pub(crate) limit: u64,
+    pub(crate) index: Arc<Index>,
+    pub(crate) shelf: Arc<Shelf>,
+    pub(crate) evictor: Mutex<Evictor<Key>>,
+    /// The space counted for object rows.
+    pub(crate) rows: Tally,
+    /// The space kept for the index's buffers and for the folders.
+    reserve: u64,
+    /// The space that the databases were measured to take beyond what is counted for them.
+    excess: AtomicU64,
+    /// Row bytes written or deleted since that was measured.
+    churn: Tally,
+    measuring: Mutex<()>,
+    pub(crate) condition: Condition,
+}
+
+#[derive(Default)]
+pub(crate) struct Condition {
+    /// The accounts and the evictor cover everything that is stored.
+    pub(crate) recovered: AtomicBool,
+    /// A write failed. None is tried until upkeep has seen the disk work again.
+    pub(crate) failing: AtomicBool,
+    /// The index failed a checksum, and awaits repair.
+    pub(crate) corrupt: AtomicBool,
+}
+
+impl Disk {
+    pub(crate) fn open(dir: &DataDir, options: &Options) -> Result<(Self, Found), OpenError> {
+        let Size(limit) = options.disk_size;
+        let buffer = Self::write_buffer(limit);
+        let path = dir.path().join(directory::INDEX);
+        let (index, found) =
+            Index::open(&path, Size(buffer)).map_err(|error| OpenError::Database(path, error))?;
+        let index = Arc::new(index);
+        let reserve = Index::BUFFERS_ON_DISK * buffer + Shelf::OVERHEAD;
+        let disk = Self {
+            root: dir.path().to_owned(),
+            limit,
+            shelf: Arc::new(Shelf::new(dir.path().join(directory::BODIES), index.clone())),
+            index,
+            evictor: Mutex::new(Evictor::new(options.policy, Size(limit.saturating_sub(reserve)))),
+            rows: Tally::default(),
+            reserve,
+            excess: AtomicU64::new(0),
+            churn: Tally::default(),
+            measuring: Mutex::new(()),
+            condition: Condition::default(),
+        };
+        Ok((disk, found))
+    }
+
+    fn write_buffer(limit: u64) -> u64 {
+        (limit / 160).clamp(64 << 10, 16 << 20)
+    }
+
+    /// The space that rows and bodies may take together.
+    pub(crate) fn budget(&self) -> u64 {
+        self.limit.saturating_sub(self.reserve + self.excess.load(Relaxed))
+    }
+
+    pub(crate) fn used(&self) -> u64 {
+        self.rows.get() + self.shelf.used.get()
+    }
+
+    /// The accounts only estimate the databases' size. This holds the estimate to the truth.
+    pub(crate) fn measure(&self) {
+        let _one_at_a_time = self.measuring.lock();
+        self.churn.reset();
+        let allowed = || self.rows.get() + Index::BUFFERS_ON_DISK * Self::write_buffer(self.limit);
+        let mut index = self.index.space_used();
+        if index > allowed() && index + self.shelf.used.get() > self.limit {
+            self.index.compact();
+            index = self.index.space_used();
+        }
+        let journal = directory::space_used(&self.root.join(directory::JOURNAL));
+        self.excess.store(index.saturating_sub(allowed()) + journal, Relaxed);
+    }
+
+    /// Makes a writer wait for a measurement, if writes are outrunning the regular ones.
+    pub(crate) fn keep_pace(&self) {
+        if self.churn.get() > self.limit / 100 && self.condition.recovered.load(Relaxed) {
+            self.measure();
+        }
+    }
+
+    /// False only if the object is certainly not stored.
+    pub(crate) fn may_hold(&self, key: &Key) -> bool {
+        !self.condition.recovered.load(Relaxed) || self.evictor.lock().contains(key)
+    }
+
+    pub(crate) fn row(&self, key: &Key) -> Result<Option<ObjectRow>, Error> {
+        // A row that cannot be decoded is as good as an empty one, and can be overwritten.
+        let read = |bytes: &[u8]| Ok(codec::decode(bytes).unwrap_or_default());
+        self.watch_read(self.index.get(&codec::object_key(key), read))
+    }
+
+    /// Replaces the row `old` with one that holds `entries`, or with none if there are none.
+    pub(crate) fn replace(
+        &self,
+        key: &Key,
+        old: Option<&ObjectRow>,
+        entries: Vec<EntryRow>,
+    ) -> Result<(), Error> {
+        let mut new = ObjectRow { file_bytes: 0, entries };
+        let mut refs = HashMap::new();
+        for id in new.files().collect::<Vec<_>>() {
+            new.file_bytes += self.shelf.get(id)?.map_or(0, |body| body.charge());
+            *refs.entry(id).or_default() += 1;
+        }
+        for id in old.into_iter().flat_map(ObjectRow::files) {
+            *refs.entry(id).or_default() -= 1;
+        }
+        refs.retain(|_, change| *change != 0);
+
+        let mut batch = WriteBatch::default();
+        match new.entries.is_empty() {
+            true => batch.delete(codec::object_key(key)),
+            false => batch.put(codec::object_key(key), codec::encode(&new)),
+        }
+        self.writing(|| match refs.is_empty() {
+            true => self.index.write(batch),
+            false => self.shelf.commit(batch, &refs),
+        })?;
+
+        self.churn.add(new.charge().max(old.map_or(0, ObjectRow::charge)));
+        self.rows.sub(old.map_or(0, ObjectRow::charge));
+        if new.entries.is_empty() {
+            self.evictor.lock().remove(key);
+        } else {
+            self.rows.add(new.charge());
+            self.evictor.lock().admit(*key, Size(new.size()));
+        }
+        Ok(())
+    }
+
+    /// Turns a row's entry back into an entry. `None` if its body is gone or damaged.
+    pub(crate) fn entry<M: Meta>(&self, row: EntryRow) -> Option<Entry<M>> {
+        let body = match row.body {
+            BodyRef::Inline(bytes) => Body::Bytes(bytes),
+            BodyRef::File(id) => {
+                let file = self.watch_read(self.shelf.get(id)).ok()??;
+                match file.length()? {
+                    length @ ..=CHUNK if file.is_whole() => {
+                        Body::Bytes(BodyReader::open(&file).ok()?.read(0..length).ok()?)
+                    }
+                    _ => Body::File(file),
+                }
+            }
+        };
+        Some(Entry { variant: row.variant, meta: Arc::new(M::decode(row.meta)?), body })
+    }
+
+    /// The file that a row should name for `body`, or `None` if the body belongs in the row.
+    pub(crate) fn file_for(&self, body: &Body) -> Result<Option<Arc<BodyFile>>, Error> {
+        let bytes = match body {
+            Body::File(file) => return self.writing(|| self.shelf.canonical(file)).map(Some),
+            Body::Bytes(bytes) if bytes.len() <= INLINE => return Ok(None),
+            Body::Bytes(bytes) => bytes,
+        };
+        let chunk = ChunkRow { length: bytes.len() as u32, hash: blake3::hash(bytes).into() };
+        if let Some(earlier) = self.shelf.with_content(&ContentHash::of([&chunk]))? {
+            return Ok(Some(earlier));
+        }
+        let writer = self.create_body(Some(bytes.len() as u64))?;
+        self.write_chunk(&writer, 0, bytes)?;
+        self.writing(|| self.shelf.canonical(writer.body())).map(Some)
+    }
+
+    pub(crate) fn create_body(&self, length: Option<u64>) -> Result<BodyWriter, Error> {
+        self.writing(|| self.shelf.create(length))
+    }
+
+    pub(crate) fn write_chunk(&self, to: &BodyWriter, at: u64, bytes: &Bytes) -> Result<(), Error> {
+        self.writing(|| to.write(&self.shelf, at, bytes))
+    }
+
+    /// Runs a write, unless the disk is known to be failing, and notes if it turns out to be.
+    pub(crate) fn writing<T>(&self, write: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+        if self.condition.failing.load(Relaxed) {
+            return Err(Error::Unavailable);
+        }
+        self.watch_read(write()).inspect_err(|error| {
+            let disk_at_fault = match error {
+                Error::Io(error) => !matches!(
+                    Errno::from_io_error(error),
+                    Some(Errno::MFILE | Errno::NFILE | Errno::FBIG | Errno::INVAL)
+                ),
+                Error::Index(_) | Error::Unavailable => true,
+                Error::NoRoom | Error::Gone | Error::Damaged => false,
+            };
+            if disk_at_fault && !self.condition.failing.swap(true, Relaxed) {
+                error!(%error, "cannot write to the disk; caching in memory until it works again");
+            }
+        })
+    }
+
+    pub(crate) fn watch_read<T>(&self, result: Result<T, Error>) -> Result<T, Error> {
+        if let Err(Error::Index(error)) = &result
+            && index::is_corruption(error)
+            && !self.condition.corrupt.swap(true, Relaxed)
+        {
+            error!(%error, "the index is damaged; repairing it");
+        }
+        result
+    }
+}

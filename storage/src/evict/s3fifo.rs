@@ -1,0 +1,138 @@
+//! S3-FIFO. A new object is on probation in a small queue. If it is used there it moves to the
+//! main queue; if not, only its ghost stays, which admits it to the main queue should it return.
+
+use std::collections::{HashMap, VecDeque};
+
+use quick_cache::DefaultHashBuilder;
+
+use super::{
+    Arrival, Facts, Order, Slot, put,
+    queue::{Links, Queue},
+};
+use crate::Size;
+
+const MAX_CREDIT: u8 = 3;
+/// The uses on probation that earn a place in the main queue.
+const PROMOTION: u8 = 2;
+
+pub(super) struct S3Fifo {
+    links: Links,
+    states: Vec<State>,
+    small: Lane,
+    main: Lane,
+    ghosts: Ghosts,
+    has_evicted: bool,
+}
+
+#[derive(Clone, Copy)]
+struct State {
+    in_main: bool,
+    credit: u8,
+}
+
+#[derive(Default)]
+struct Lane {
+    queue: Queue,
+    bytes: u64,
+    share: u64,
+}
+
+/// The fingerprints of recent victims, worth as many bytes as the main queue.
+#[derive(Default)]
+struct Ghosts {
+    order: VecDeque<u32>,
+    sizes: HashMap<u32, u32, DefaultHashBuilder>,
+    bytes: u64,
+}
+
+impl S3Fifo {
+    pub(super) fn new(Size(capacity): Size) -> Self {
+        Self {
+            links: Links::default(),
+            states: Vec::new(),
+            small: Lane { share: capacity / 10, ..Lane::default() },
+            main: Lane { share: capacity - capacity / 10, ..Lane::default() },
+            ghosts: Ghosts::default(),
+            has_evicted: false,
+        }
+    }
+
+    fn lane(&mut self, slot: Slot) -> (&mut Lane, &mut Links) {
+        let in_main = self.states[slot.index()].in_main;
+        (if in_main { &mut self.main } else { &mut self.small }, &mut self.links)
+    }
+
+    fn enqueue(&mut self, slot: Slot, size: u64, state: State) {
+        put(&mut self.states, slot, state);
+        let (lane, links) = self.lane(slot);
+        lane.queue.push(links, slot);
+        lane.bytes += size;
+    }
+}
+
+impl Order for S3Fifo {
+    fn insert(&mut self, slot: Slot, facts: Facts, arrival: Arrival) {
+        // Until the cache is first full, there is nothing to protect the main queue from.
+        let filling = !self.has_evicted && self.small.bytes >= self.small.share;
+        let in_main = self.ghosts.take(facts) || arrival == Arrival::Settled || filling;
+        self.enqueue(slot, facts.size, State { in_main, credit: 0 });
+    }
+
+    fn touch(&mut self, slot: Slot, _: u64, times: u32) {
+        let credit = &mut self.states[slot.index()].credit;
+        *credit = times.saturating_add((*credit).into()).min(MAX_CREDIT.into()) as u8;
+    }
+
+    fn resize(&mut self, slot: Slot, from: u64, to: u64) {
+        let (lane, _) = self.lane(slot);
+        lane.bytes = lane.bytes - from + to;
+    }
+
+    fn remove(&mut self, slot: Slot, size: u64) {
+        let (lane, links) = self.lane(slot);
+        lane.queue.remove(links, slot);
+        lane.bytes -= size;
+    }
+
+    fn evict(&mut self, facts: &dyn Fn(Slot) -> Facts) -> Option<Slot> {
+        self.has_evicted = true;
+        let from_small = self.main.bytes <= self.main.share;
+        loop {
+            let probation = self.small.queue.oldest().filter(|_| from_small);
+            let slot = probation.or(self.main.queue.oldest())?;
+            let (facts, State { in_main, credit }) = (facts(slot), self.states[slot.index()]);
+            self.remove(slot, facts.size);
+            let credit = match in_main {
+                true if credit > 0 => credit - 1,
+                true => return Some(slot),
+                false if credit >= PROMOTION => 0,
+                false => {
+                    self.ghosts.add(facts, self.main.share);
+                    return Some(slot);
+                }
+            };
+            self.enqueue(slot, facts.size, State { in_main: true, credit });
+        }
+    }
+}
+
+impl Ghosts {
+    fn add(&mut self, facts: Facts, limit: u64) {
+        self.take(facts);
+        let size = u32::try_from(facts.size).unwrap_or(u32::MAX);
+        self.sizes.insert(facts.fingerprint as u32, size);
+        self.order.push_back(facts.fingerprint as u32);
+        self.bytes += u64::from(size);
+        // A ghost that was taken leaves its place in the order behind; those must not pile up.
+        while self.bytes > limit || self.order.len() > 4 * self.sizes.len() + 1024 {
+            let Some(oldest) = self.order.pop_front() else { break };
+            self.bytes -= u64::from(self.sizes.remove(&oldest).unwrap_or(0));
+        }
+    }
+
+    fn take(&mut self, facts: Facts) -> bool {
+        let size = self.sizes.remove(&(facts.fingerprint as u32));
+        self.bytes -= u64::from(size.unwrap_or(0));
+        size.is_some()
+    }
+}

@@ -1,0 +1,66 @@
+//! A small durable map beside the cache, for what must not be forgotten.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use rocksdb::WriteBatch;
+
+use crate::{
+    DataDir, Error, OpenError, Size, directory,
+    index::{Found, Index},
+};
+
+/// Its own database, so that syncing it never waits for cached bodies to be written out.
+pub struct Journal {
+    index: Index,
+    damaged: bool,
+    failing: AtomicBool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    Put(Vec<u8>, Vec<u8>),
+    Delete(Vec<u8>),
+}
+
+impl Journal {
+    /// Blocks.
+    pub fn open(dir: &DataDir) -> Result<Self, OpenError> {
+        let path = dir.path().join(directory::JOURNAL);
+        let failed = |error| OpenError::Database(path.clone(), error);
+        let (index, mut found) = Index::open(&path, Size(256 << 10)).map_err(failed)?;
+        if index.scan(b"", b"", |_, _| true).is_err() {
+            found = index.reopen(Found::Damaged).map_err(failed)?;
+        }
+        Ok(Self { index, damaged: found == Found::Damaged, failing: AtomicBool::new(false) })
+    }
+
+    /// Whether rows may have been lost before it was opened.
+    pub fn was_damaged(&self) -> bool {
+        self.damaged
+    }
+
+    /// Visits every row, in the order of the keys. Blocks.
+    pub fn read(&self, mut visit: impl FnMut(&[u8], &[u8])) -> Result<(), Error> {
+        self.index.scan(b"", b"", |key, value| {
+            visit(key, value);
+            true
+        })
+    }
+
+    /// Applies all of `changes` or none, and returns once they would survive a power cut. Blocks.
+    pub fn commit(&self, changes: &[Change]) -> Result<(), Error> {
+        if self.failing.load(Ordering::Relaxed) {
+            self.index.reopen(Found::Intact)?;
+        }
+        let mut batch = WriteBatch::default();
+        for change in changes {
+            match change {
+                Change::Put(key, value) => batch.put(key, value),
+                Change::Delete(key) => batch.delete(key),
+            }
+        }
+        let result = self.index.write_durably(batch);
+        self.failing.store(result.is_err(), Ordering::Relaxed);
+        result
+    }
+}

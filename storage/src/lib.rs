@@ -1,0 +1,31 @@
+//! A byte-bounded object store: a memory tier over a RocksDB index and body files.
+//!
+//! A [`Key`] names an [`Object`], which holds one [`Entry`] per variant. What an entry says about
+//! itself is the caller's [`Meta`]. Calls that touch the disk block, and say so; the others are
+//! safe on a reactor thread.
+
+mod body;
+mod codec;
+mod directory;
+mod disk;
+mod error;
+mod evict;
+mod index;
+mod journal;
+mod key;
+mod memory;
+mod object;
+mod size;
+mod store;
+mod upkeep;
+
+pub use body::{BodyFile, BodyId, BodyReader, BodyWriter, CHUNK};
+pub use directory::{DataDir, FORMAT_VERSION};
+pub use error::{Error, OpenError};
+pub use evict::{Evictor, Policy};
+pub use journal::{Change, Journal};
+pub use key::{Key, VariantId};
+pub use memory::ObjectCache;
+pub use object::{Body, Entry, MAX_VARIANTS, Meta, Object};
+pub use size::Size;
+pub use store::{Listing, Options, Stats, Store, Stored};

@@ -1,0 +1,372 @@
+//! The store as its users see it: the memory tier in front of the disk.
+
+use std::{
+    sync::{Arc, Weak, atomic::Ordering::Relaxed},
+    time::Duration,
+};
+
+use bytes::Bytes;
+use crossbeam_queue::ArrayQueue;
+use parking_lot::{Mutex, MutexGuard};
+
+use crate::{
+    Body, BodyFile, BodyWriter, CHUNK, DataDir, Entry, Error, Key, MAX_VARIANTS, Meta, Object,
+    ObjectCache, OpenError, Policy, Size,
+    body::{BODY_CHARGE, chunk_charge},
+    codec::{self, BodyRef, EntryRow, ObjectRow},
+    disk::Disk,
+    size::Tally,
+    upkeep::Upkeep,
+};
+
+const STRIPES: usize = 1024;
+/// Victims that may be passed over in one round because they are being filled.
+const MAX_SPARED: usize = 1024;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Options {
+    /// Bounds the whole data directory.
+    pub disk_size: Size,
+    pub memory_size: Size,
+    pub policy: Policy,
+}
+
+/// How a [`Store::put`] ended.
+#[derive(Debug)]
+pub enum Stored {
+    OnDisk,
+    /// The disk refused it, and it lasts only while the memory tier keeps it.
+    InMemory(Error),
+    /// The stored variant was requested later, and stays.
+    Superseded,
+    Refused(Error),
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stats {
+    pub objects: u64,
+    pub disk_used: Size,
+    pub memory_used: Size,
+    pub evictions: u64,
+    /// Body files dropped because they were damaged or missing.
+    pub damaged: u64,
+    pub recovering: bool,
+    pub disk_failing: bool,
+}
+
+/// An entry as [`Store::list`] gives it, without its body.
+pub struct Listing<M> {
+    pub key: Key,
+    pub meta: M,
+}
+
+pub struct Store<M> {
+    tiers: Arc<Tiers<M>>,
+    _upkeep: Upkeep,
+}
+
+pub(crate) struct Tiers<M> {
+    pub(crate) disk: Disk,
+    memory: ObjectCache<M>,
+    /// A key's row and its object in memory change together, under its stripe. Hits take none.
+    stripes: Box<[Mutex<()>]>,
+    /// Objects with uses that the evictor has not counted. Lock-free, for the sake of hits.
+    used: ArrayQueue<(Key, Weak<Object<M>>)>,
+    evictions: Tally,
+}
+
+impl<M: Meta> Store<M> {
+    /// Returns as soon as look-ups work. The rest of recovery goes on meanwhile. Blocks.
+    pub fn open(dir: &DataDir, options: Options) -> Result<Self, OpenError> {
+        let (disk, found) = Disk::open(dir, &options)?;
+        let tiers = Arc::new(Tiers {
+            disk,
+            memory: ObjectCache::new(options.memory_size),
+            stripes: (0..STRIPES).map(|_| Mutex::new(())).collect(),
+            used: ArrayQueue::new(16_384),
+            evictions: Tally::default(),
+        });
+        let upkeep = Upkeep::start(tiers.clone(), found, Duration::from_millis(500))
+            .map_err(|error| OpenError::Io(dir.path().to_owned(), error))?;
+        Ok(Self { tiers, _upkeep: upkeep })
+    }
+
+    /// The object, if it is in memory.
+    pub fn in_memory(&self, key: &Key) -> Option<Arc<Object<M>>> {
+        self.tiers.memory.get(key)
+    }
+
+    /// False if [`Self::load`] would certainly find nothing on disk.
+    pub fn may_hold(&self, key: &Key) -> bool {
+        self.tiers.disk.may_hold(key)
+    }
+
+    /// The object from either tier, now in memory. What cannot be read is not there. Blocks.
+    pub fn load(&self, key: &Key) -> Option<Arc<Object<M>>> {
+        let _stripe = self.tiers.lock(key);
+        self.tiers.memory.peek(key).or_else(|| {
+            let object = self.tiers.read(key)?;
+            self.tiers.memory.insert(object.clone());
+            Some(object)
+        })
+    }
+
+    /// Like [`Self::load`], but displaces nothing from memory. For bulk work. Blocks.
+    pub fn inspect(&self, key: &Key) -> Option<Arc<Object<M>>> {
+        self.tiers.memory.peek(key).or_else(|| self.tiers.read(key))
+    }
+
+    /// Counts a use of the object towards keeping it on disk.
+    pub fn touch(&self, object: &Arc<Object<M>>) {
+        if object.count_use() && self.tiers.used.push((object.key, Arc::downgrade(object))).is_err()
+        {
+            object.take_uses();
+        }
+    }
+
+    /// Stores an entry in place of the one with its variant. Blocks.
+    pub fn put(&self, key: Key, mut entry: Entry<M>) -> Stored {
+        let (tiers, meta) = (&self.tiers, entry.meta.encode());
+        let unwritten = match &entry.body {
+            Body::Bytes(bytes) => bytes.len() as u64,
+            Body::File(_) => 0,
+        };
+        let room = tiers.make_room((meta.len() as u64 + unwritten) * 5 / 4 + BODY_CHARGE);
+        let file = room.and_then(|()| tiers.disk.file_for(&entry.body));
+
+        let _stripe = tiers.lock(&key);
+        let in_memory = tiers.memory.peek(&key);
+        let old = if tiers.disk.may_hold(&key) { tiers.disk.row(&key) } else { Ok(None) };
+        let on_disk = old.iter().flatten().flat_map(|row| &row.entries);
+        let (same, others): (Vec<_>, Vec<_>) = on_disk.partition(|e| e.variant == entry.variant);
+        let is_later = |meta: &M| meta.requested_at().cmp(&entry.meta.requested_at()).is_gt();
+        let superseded = match in_memory.as_ref().and_then(|object| object.variant(entry.variant)) {
+            Some(current) => is_later(&current.meta),
+            None => same.iter().filter_map(|e| M::decode(e.meta.clone())).any(|m| is_later(&m)),
+        };
+        if superseded {
+            return Stored::Superseded;
+        }
+
+        let others: Vec<_> = others.into_iter().take(MAX_VARIANTS - 1).cloned().collect();
+        let has_other_variants = !others.is_empty();
+        let written = file.and_then(|file| {
+            let body = match (&mut entry.body, &file) {
+                (Body::Bytes(bytes), None) => BodyRef::Inline(bytes.clone()),
+                (Body::Bytes(_), Some(file)) => BodyRef::File(file.id()),
+                (Body::File(own), shared) => {
+                    own.clone_from(shared.as_ref().ok_or(Error::Gone)?);
+                    BodyRef::File(own.id())
+                }
+            };
+            let first = EntryRow { variant: entry.variant, meta, body };
+            tiers.disk.replace(&key, old?.as_ref(), [vec![first], others].concat())
+        });
+        let outcome = match (written, &entry.body) {
+            (Ok(()), _) => Stored::OnDisk,
+            (Err(error), Body::File(file)) if file.is_gone() => return Stored::Refused(error),
+            (Err(error), _) => Stored::InMemory(error),
+        };
+        // An object in memory must show all variants. If some are only on disk, a load builds it.
+        if in_memory.is_some() || !has_other_variants || !matches!(outcome, Stored::OnDisk) {
+            tiers.memory.insert(Arc::new(Object::updated(key, in_memory.as_deref(), entry)));
+        }
+        outcome
+    }
+
+    /// Removes the entries of `key` that `doomed` picks, and says whether there were any. Blocks.
+    pub fn remove(&self, key: &Key, doomed: impl Fn(&M) -> bool) -> Result<bool, Error> {
+        let _stripe = self.tiers.lock(key);
+        let in_memory = self.tiers.memory.peek(key);
+        let in_memory = in_memory.is_some_and(|o| o.entries.iter().any(|e| doomed(&e.meta)));
+        if in_memory {
+            self.tiers.memory.remove(key);
+        }
+        let Some(old) = self.tiers.disk.row(key)? else { return Ok(in_memory) };
+        let mut kept = old.entries.clone();
+        kept.retain(|entry| M::decode(entry.meta.clone()).is_some_and(|meta| !doomed(&meta)));
+        if kept.len() == old.entries.len() {
+            return Ok(in_memory);
+        }
+        self.tiers.disk.replace(key, Some(&old), kept).map(|()| true)
+    }
+
+    /// The most that one body may hold on disk.
+    pub fn largest_body(&self) -> Size {
+        Size(self.tiers.disk.budget() / 10 * 9)
+    }
+
+    /// Starts a body file. It lasts only if an entry is put with it. Blocks.
+    pub fn create_body(&self, length: Option<u64>) -> Result<BodyWriter, Error> {
+        self.tiers.make_room(BODY_CHARGE)?;
+        self.tiers.disk.create_body(length)
+    }
+
+    /// Writes the chunk that starts at `offset`. Only a body's last chunk may be short. Blocks.
+    pub fn write_chunk(&self, to: &BodyWriter, offset: u64, bytes: &Bytes) -> Result<(), Error> {
+        if to.body().stored_chunks() * CHUNK >= self.largest_body().0 {
+            return Err(Error::NoRoom);
+        }
+        self.tiers.make_room(chunk_charge(bytes.len() as u64))?;
+        self.tiers.disk.write_chunk(to, offset, bytes)
+    }
+
+    /// Ends a body whose length was not known, at what has been written. Blocks.
+    pub fn seal(&self, body: &BodyFile) -> Result<(), Error> {
+        self.tiers.disk.writing(|| self.tiers.disk.shelf.seal(body))
+    }
+
+    /// Accounts for chunks added to a stored body and, once it is whole, shares it. Blocks.
+    pub fn settle(&self, key: &Key, body: &Arc<BodyFile>) -> Result<(), Error> {
+        let disk = &self.tiers.disk;
+        let _stripe = self.tiers.lock(key);
+        let Some(old) = disk.row(key)? else { return Ok(()) };
+        let shared = disk.writing(|| disk.shelf.canonical(body))?;
+        let mut entries = old.entries.clone();
+        for entry in entries.iter_mut().filter(|entry| entry.body == BodyRef::File(body.id())) {
+            entry.body = BodyRef::File(shared.id());
+        }
+        if shared.id() != body.id() {
+            self.tiers.memory.remove(key);
+        }
+        disk.replace(key, Some(&old), entries)
+    }
+
+    /// The entries of up to `limit` objects on disk that follow `after`, in key order. Blocks.
+    pub fn list(&self, after: Option<&Key>, limit: usize) -> Result<Vec<Listing<M>>, Error> {
+        let start = after.map_or(Vec::new(), |key| [codec::object_key(key), vec![0]].concat());
+        let (mut found, mut objects) = (Vec::new(), 0);
+        let scanned = self.tiers.disk.index.scan(codec::OBJECTS, &start, |key, value| {
+            if let (Some(key), Ok(row)) = (codec::parse_object_key(key), codec::decode(value)) {
+                let ObjectRow { entries, .. } = row;
+                let metas = entries.into_iter().filter_map(|entry| M::decode(entry.meta));
+                found.extend(metas.map(|meta| Listing { key, meta }));
+                objects += 1;
+            }
+            objects < limit || found.is_empty()
+        });
+        self.tiers.disk.watch_read(scanned).map(|()| found)
+    }
+
+    /// Reads everything stored for `key` from disk, and drops what is damaged. Blocks.
+    ///
+    /// Returns the bytes of the sound bodies, and the number of entries dropped.
+    pub fn verify(&self, key: &Key) -> Result<(Size, usize), Error> {
+        let disk = &self.tiers.disk;
+        let Some(row) = disk.row(key)? else { return Ok((Size(0), 0)) };
+        let (mut bytes, mut unsound) = (0, Vec::new());
+        for entry in row.entries {
+            match &entry.body {
+                BodyRef::Inline(body) => bytes += body.len() as u64,
+                BodyRef::File(id) => {
+                    let file = disk.shelf.get(*id)?.ok_or(Error::Gone);
+                    match file.and_then(|f| crate::BodyReader::open(&f)?.verify().map(|()| f)) {
+                        Ok(file) => bytes += file.stored_bytes(),
+                        Err(Error::Gone | Error::Damaged) => unsound.push(entry.body),
+                        Err(error) => return Err(error),
+                    }
+                }
+            }
+        }
+        if !unsound.is_empty() {
+            let _stripe = self.tiers.lock(key);
+            self.tiers.memory.remove(key);
+            if let Some(old) = disk.row(key)? {
+                let sound = old.entries.iter().filter(|entry| !unsound.contains(&entry.body));
+                disk.replace(key, Some(&old), sound.cloned().collect())?;
+            }
+        }
+        Ok((Size(bytes), unsound.len()))
+    }
+
+    /// The keys on disk, those used most since the start first. Blocks.
+    pub fn hottest_first(&self) -> Vec<Key> {
+        self.tiers.count_uses();
+        let mut uses: Vec<_> = self.tiers.disk.evictor.lock().uses().collect();
+        uses.sort_unstable_by_key(|&(_, uses)| std::cmp::Reverse(uses));
+        uses.into_iter().map(|(key, _)| key).collect()
+    }
+
+    /// Sets whether an object is evicted before all others. A use makes it wanted again.
+    pub fn set_unwanted(&self, key: &Key, unwanted: bool) {
+        self.tiers.disk.evictor.lock().set_unwanted(key, unwanted);
+    }
+
+    pub fn stats(&self) -> Stats {
+        let disk = &self.tiers.disk;
+        Stats {
+            objects: disk.evictor.lock().objects() as u64,
+            disk_used: Size(disk.used()),
+            memory_used: self.tiers.memory.used(),
+            evictions: self.tiers.evictions.get(),
+            damaged: disk.shelf.condemned.get(),
+            recovering: !disk.condition.recovered.load(Relaxed),
+            disk_failing: disk.condition.failing.load(Relaxed),
+        }
+    }
+}
+
+impl<M: Meta> Tiers<M> {
+    /// Evicts until `bytes` more would fit. The caller must hold no stripe.
+    pub(crate) fn make_room(&self, bytes: u64) -> Result<(), Error> {
+        let disk = &self.disk;
+        disk.keep_pace();
+        let fits = || disk.used().saturating_add(bytes) <= disk.budget();
+        if fits() {
+            return Ok(());
+        } else if bytes > disk.budget() {
+            return Err(Error::NoRoom);
+        }
+        disk.writing(|| disk.shelf.reap())?;
+        self.count_uses();
+        let mut spared = 0;
+        while !fits() {
+            let victim = disk.evictor.lock().evict().ok_or(Error::NoRoom)?;
+            spared += usize::from(!self.evict(&victim)?);
+            if spared > MAX_SPARED.min(disk.evictor.lock().objects()) {
+                return Err(Error::NoRoom);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn count_uses(&self) {
+        while let Some((key, object)) = self.used.pop() {
+            let times = object.upgrade().map_or(1, |object| object.take_uses());
+            self.disk.evictor.lock().touch(&key, times);
+        }
+    }
+
+    /// Keeps every key still, for work on the whole index.
+    pub(crate) fn lock_all(&self) -> Vec<MutexGuard<'_, ()>> {
+        self.stripes.iter().map(Mutex::lock).collect()
+    }
+
+    fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
+        self.stripes[key.short() as usize % STRIPES].lock()
+    }
+
+    fn read(&self, key: &Key) -> Option<Arc<Object<M>>> {
+        let rows = self.disk.row(key).ok()??.entries.into_iter();
+        let entries: Vec<_> = rows.filter_map(|row| self.disk.entry(row)).collect();
+        (!entries.is_empty()).then(|| Arc::new(Object::new(*key, entries)))
+    }
+
+    /// Deletes a victim, or returns false if it must stay.
+    fn evict(&self, key: &Key) -> Result<bool, Error> {
+        let _stripe = self.lock(key);
+        let Some(row) = self.disk.row(key)? else { return Ok(true) };
+        let mut files = row.files().filter_map(|id| self.disk.shelf.get(id).ok().flatten());
+        let deleted = match files.any(|file| file.is_being_written()) {
+            true => Ok(false),
+            false => self.disk.replace(key, Some(&row), Vec::new()).map(|()| true),
+        };
+        if matches!(deleted, Ok(true)) {
+            self.memory.remove(key);
+            self.evictions.add(1);
+        } else {
+            self.disk.evictor.lock().restore(*key, Size(row.size()));
+        }
+        deleted
+    }
+}
