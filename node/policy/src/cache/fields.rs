@@ -1,0 +1,121 @@
+//! Reading header fields: lists, dates, numbers, and what must not be forwarded.
+
+use std::time::{Duration, SystemTime};
+
+use http::{HeaderMap, HeaderName, header};
+
+/// RFC 9111 §1.2.2: greater numbers of seconds count as this.
+const MAX_SECONDS: u64 = 1 << 31;
+
+/// The members of a comma-separated field, over all its lines (RFC 9110 §5.6.1).
+pub fn members<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers.get_all(name).into_iter().flat_map(|line| split_list(line.as_bytes()))
+}
+
+/// Splits at the commas outside quoted strings, and drops empty members.
+pub(super) fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let (mut quoted, mut escaped) = (false, false);
+    let is_separator = move |&byte: &u8| {
+        let literal = std::mem::take(&mut escaped);
+        match byte {
+            b'\\' if quoted && !literal => escaped = true,
+            b'"' if !literal => quoted = !quoted,
+            _ => {}
+        }
+        byte == b',' && !quoted
+    };
+    line.split(is_separator).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+}
+
+pub fn has_token(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {
+    members(headers, name).any(|member| member.eq_ignore_ascii_case(token.as_bytes()))
+}
+
+/// Digits and nothing else. Saturates.
+pub(super) fn number(text: &[u8]) -> Option<u64> {
+    let digit = |total: u64, byte: &u8| {
+        let value = char::from(*byte).to_digit(10)?;
+        Some(total.saturating_mul(10).saturating_add(value.into()))
+    };
+    text.iter().try_fold(0, digit).filter(|_| !text.is_empty())
+}
+
+pub(super) fn seconds(text: &[u8]) -> Option<Duration> {
+    number(text).map(|seconds| Duration::from_secs(seconds.min(MAX_SECONDS)))
+}
+
+pub fn content_length(headers: &HeaderMap) -> Option<u64> {
+    number(members(headers, &header::CONTENT_LENGTH).next()?)
+}
+
+/// A field that holds one date, in any of its three forms and any letter case (RFC 9111 §4.2).
+pub fn date(headers: &HeaderMap, name: &HeaderName) -> Option<SystemTime> {
+    let mut lines = headers.get_all(name).into_iter();
+    let first = lines.next()?;
+    let text = first.to_str().ok().filter(|_| lines.all(|line| line == first))?;
+    httpdate::parse_http_date(text).or_else(|_| httpdate::parse_http_date(&recase(text))).ok()
+}
+
+fn recase(date: &str) -> String {
+    let mut in_word = false;
+    let letters = date.chars().map(|c| match std::mem::replace(&mut in_word, c.is_alphabetic()) {
+        true => c.to_ascii_lowercase(),
+        false => c.to_ascii_uppercase(),
+    });
+    letters.collect::<String>().replace("Gmt", "GMT")
+}
+
+/// Removes what concerns only one connection (RFC 9110 §7.6.1), or only a proxy (§11.7).
+pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    let named = members(headers, &header::CONNECTION).flat_map(HeaderName::from_bytes);
+    for name in named.collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+    remove_where(headers, |name| {
+        matches!(
+            name,
+            "connection"
+                | "keep-alive"
+                | "proxy-authenticate"
+                | "proxy-authentication-info"
+                | "proxy-authorization"
+                | "proxy-connection"
+                | "te"
+                | "transfer-encoding"
+                | "upgrade"
+        )
+    });
+}
+
+/// Removes the fields by which a client could make an origin answer for another host, path or
+/// method. They are no part of the key, so that answer would be served to everybody.
+pub fn remove_unkeyed(headers: &mut HeaderMap) {
+    remove_where(headers, |name| {
+        // Some servers read an underscore as a hyphen.
+        let name = if name.contains('_') { &name.replace('_', "-") } else { name };
+        name.starts_with("x-forwarded-")
+            || name.starts_with("x-original-")
+            || name.starts_with("x-http-")
+            || matches!(
+                name,
+                "forwarded"
+                    | "front-end-https"
+                    | "x-host"
+                    | "x-method-override"
+                    | "x-real-ip"
+                    | "x-rewrite-url"
+                    | "x-scheme"
+                    | "x-url-scheme"
+            )
+    });
+}
+
+pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {
+    let names = headers.keys().filter(|name| unwanted(name.as_str()));
+    for name in names.cloned().collect::<Vec<_>>() {
+        headers.remove(name);
+    }
+}

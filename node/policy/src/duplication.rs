@@ -1,0 +1,69 @@
+//! When a hit should lead to a second copy.
+
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Duration,
+};
+
+use crate::Stamp;
+
+/// When an entry was last offered to its secondary. What is never hit is never offered.
+#[derive(Debug, Default)]
+pub struct OfferTimer(AtomicU64);
+
+impl OfferTimer {
+    /// Whether this hit should offer the entry. At most one hit in each `interval` is told so.
+    pub fn claim(&self, now: Stamp, interval: Duration) -> bool {
+        let last = self.0.load(Relaxed);
+        let due = Stamp(last) == Stamp::NEVER || now.since(Stamp(last)) >= interval;
+        due && self.0.compare_exchange(last, now.0, Relaxed, Relaxed).is_ok()
+    }
+
+    /// The offer was not taken up, so the next hit should try again.
+    pub fn reset(&self) {
+        self.0.store(Stamp::NEVER.0, Relaxed);
+    }
+
+    pub fn was_offered(&self) -> bool {
+        Stamp(self.0.load(Relaxed)) != Stamp::NEVER
+    }
+}
+
+/// Spaces out background transfers so that they average a rate.
+#[derive(Debug, Default)]
+pub struct Pacer {
+    free_at: Stamp,
+}
+
+impl Pacer {
+    /// Idle time that may be made up for by a burst.
+    const CREDIT: Duration = Duration::from_millis(100);
+
+    /// Books `bytes`, and returns how long to wait before moving any more.
+    pub fn book(&mut self, bytes: u64, bytes_per_second: u64, now: Stamp) -> Duration {
+        let takes = Duration::from_secs_f64(bytes as f64 / bytes_per_second.max(1) as f64);
+        self.free_at = self.free_at.max(now - Self::CREDIT) + takes;
+        self.free_at.since(now)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    #[test]
+    fn an_entry_is_offered_on_its_first_hit_and_then_once_per_interval() {
+        let (timer, start) = (OfferTimer::default(), Stamp(5));
+        let offers = (0..25).filter(|&n| timer.claim(start + n * SECOND, 10 * SECOND));
+        assert_eq!(offers.collect::<Vec<_>>(), [0, 10, 20]);
+    }
+
+    #[test]
+    fn paced_transfers_average_the_rate() {
+        let (mut pacer, start) = (Pacer::default(), Stamp(1_000_000));
+        let end = (0..100).fold(start, |now, _| now + pacer.book(1000, 10_000, now));
+        assert_eq!(end.since(start), 10 * SECOND - Pacer::CREDIT);
+    }
+}

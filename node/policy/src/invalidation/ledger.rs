@@ -1,0 +1,363 @@
+//! A node's record of invalidation: marks that wait for their TTI, and the logs that carry them.
+//!
+//! The driver saves what [`Ledger::take_unsaved`] returns before it acknowledges anything, and
+//! passes [`Exchange`]s between nodes. They may be lost, repeated or reordered.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    num::NonZeroU32,
+    sync::Arc,
+    time::Duration,
+};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Fingerprint, LogId, Mark, Marks, Seq, Strength, VersionVector, log::Log};
+use crate::{Age, Stamp};
+
+/// The weight of the marks in one exchange.
+const EXCHANGE_WEIGHT: usize = 256 << 10;
+/// Logs that hold no more marks are remembered up to this number.
+const MAX_LOGS: usize = 4096;
+/// The weight allowed for, on average, per mark of [`Limits::marks`].
+const WEIGHT_PER_MARK: usize = 512;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    /// Marks kept in all logs together. A tenth as many may wait for their TTI.
+    pub marks: usize,
+    pub age: Duration,
+    /// See [`Marks::new`]. Part of the saved format.
+    pub folds: usize,
+}
+
+/// How long a write's mark waits before the peers are told.
+#[derive(Clone, Copy, Debug)]
+pub struct Delay {
+    pub tti: Duration,
+    /// So many writes to the selector end the wait early.
+    pub max_writes: Option<NonZeroU32>,
+    /// The mark applies on this node while it waits.
+    pub applies_here: bool,
+}
+
+/// What one node tells another: how far it has read, and marks that the other may lack.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Exchange {
+    pub vector: VersionVector,
+    runs: Vec<Run>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+struct Run {
+    log: LogId,
+    /// The number of the mark before the first.
+    after: Seq,
+    /// Set if the sender has dropped the marks up to `after`: the age of the latest of them.
+    gap: Option<Age>,
+    marks: Vec<(Mark, Age)>,
+}
+
+/// Names a saved [`Row`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum RowKey {
+    Floor,
+    Fold(u32),
+    PrefixLength(u32),
+    LogStart(LogId),
+    Logged(LogId, Seq),
+    Waiting(Fingerprint, Strength),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Row {
+    pub time: Stamp,
+    pub seq: Seq,
+    pub mark: Option<Mark>,
+}
+
+/// Rows to put, or with `None` to delete, all in one step.
+pub type Unsaved = BTreeMap<RowKey, Option<Row>>;
+
+pub struct Ledger {
+    own: LogId,
+    steady_since: Stamp,
+    limits: Limits,
+    marks: Arc<Marks>,
+    logs: BTreeMap<LogId, Log>,
+    kept: usize,
+    kept_weight: usize,
+    waiting: HashMap<(Fingerprint, Strength), Waiting>,
+    due: BTreeSet<(Stamp, Fingerprint, Strength)>,
+    unsaved: Unsaved,
+}
+
+struct Waiting {
+    mark: Mark,
+    tou: Stamp,
+    due: Stamp,
+    writes: u32,
+}
+
+impl Ledger {
+    /// Starts the log `own`, on top of the rows that earlier runs saved.
+    ///
+    /// The node's clock has run without a break from `steady_since`; see [`Age`].
+    pub fn new(
+        own: LogId,
+        limits: Limits,
+        saved: BTreeMap<RowKey, Row>,
+        steady_since: Stamp,
+        now: Stamp,
+    ) -> Self {
+        let mut ledger = Self {
+            own,
+            steady_since,
+            limits,
+            marks: Arc::new(Marks::new(limits.folds)),
+            logs: BTreeMap::new(),
+            kept: 0,
+            kept_weight: 0,
+            waiting: HashMap::new(),
+            due: BTreeSet::new(),
+            unsaved: Unsaved::new(),
+        };
+        for (key, row) in saved {
+            ledger.restore(key, row, now);
+        }
+        ledger
+    }
+
+    pub fn own_log(&self) -> LogId {
+        self.own
+    }
+
+    pub fn marks(&self) -> &Arc<Marks> {
+        &self.marks
+    }
+
+    pub fn vector(&self) -> VersionVector {
+        VersionVector(self.logs.iter().map(|(&id, log)| (id, log.head())).collect())
+    }
+
+    /// The number of the last mark that this run has published.
+    pub fn published(&self) -> Seq {
+        self.logs.get(&self.own).map(Log::head).unwrap_or_default()
+    }
+
+    pub fn waiting(&self) -> usize {
+        self.waiting.len()
+    }
+
+    /// Applies a mark now, and makes it the next in this node's log.
+    pub fn publish(&mut self, mark: Mark, now: Stamp) -> Seq {
+        self.append(self.own, mark, now);
+        self.trim(now);
+        self.published()
+    }
+
+    /// Records a write. Any number of writes to one selector within its TTI make one mark.
+    pub fn write(&mut self, mark: Mark, delay: Delay, now: Stamp) {
+        if delay.applies_here {
+            self.marks.apply(&mark, now);
+        }
+        let (fingerprint, strength) = (mark.selector.fingerprint(), mark.strength);
+        let waiting = self.waiting.entry((fingerprint, strength)).or_insert_with(|| {
+            // Saved once: after a crash, the time of the restart stands in for the last write's.
+            let row = Row { time: now, seq: Seq(0), mark: Some(mark.clone()) };
+            self.unsaved.insert(RowKey::Waiting(fingerprint, strength), Some(row));
+            Waiting { mark, tou: now, due: now + delay.tti, writes: 0 }
+        });
+        self.due.remove(&(waiting.due, fingerprint, strength));
+        waiting.tou = now;
+        waiting.writes = waiting.writes.saturating_add(1);
+        let enough = delay.max_writes.is_some_and(|max| waiting.writes >= max.get());
+        waiting.due = waiting.due.min(if enough { now } else { now + delay.tti });
+        self.due.insert((waiting.due, fingerprint, strength));
+        self.advance(now);
+    }
+
+    /// When the next wait ends.
+    pub fn deadline(&self) -> Option<Stamp> {
+        self.due.first().map(|&(due, ..)| due)
+    }
+
+    /// Publishes the marks whose wait is over, and drops those that are too old or too many.
+    pub fn advance(&mut self, now: Stamp) {
+        while self.deadline().is_some_and(|due| due <= now)
+            || self.due.len() > self.limits.marks / 10
+        {
+            self.end_first_wait();
+        }
+        self.trim(now);
+    }
+
+    /// Publishes every waiting mark, as a node does before it stops.
+    pub fn end_all_waits(&mut self) {
+        while !self.due.is_empty() {
+            self.end_first_wait();
+        }
+    }
+
+    /// Entries requested up to `time` must be revalidated, for marks may have been lost.
+    pub fn doubt_until(&mut self, time: Stamp) {
+        self.save(RowKey::Floor, self.marks.raise_floor(time), Seq(0), None);
+    }
+
+    /// What to tell a peer that has read up to `theirs`. With `None`, only how far this node has.
+    pub fn exchange(&self, theirs: Option<&VersionVector>, now: Stamp) -> Exchange {
+        let age = |tou| Age::of_update(tou, now, self.steady_since);
+        let mut room = EXCHANGE_WEIGHT;
+        let lacking = self.logs.iter().filter_map(|(&id, log)| Some((id, log, theirs?.get(id))));
+        let runs = lacking.filter(|(_, log, read)| *read < log.head()).map(|(id, log, read)| {
+            let marks = log.after(read).take_while(|(mark, _)| {
+                let fits = room > 0;
+                room = room.saturating_sub(mark.selector.weight());
+                fits
+            });
+            Run {
+                log: id,
+                after: read.max(log.dropped),
+                gap: (read < log.dropped).then(|| age(log.dropped_tou)),
+                marks: marks.map(|(mark, tou)| (mark.clone(), age(*tou))).collect(),
+            }
+        });
+        Exchange { runs: runs.collect(), vector: self.vector() }
+    }
+
+    /// Takes in a peer's marks. Returns those that were new, with their times of update.
+    pub fn receive(&mut self, exchange: Exchange, now: Stamp) -> Vec<(Mark, Stamp)> {
+        let mut new = Vec::new();
+        for run in exchange.runs {
+            let head = self.logs.get(&run.log).map(Log::head).unwrap_or_default();
+            if head < run.after {
+                // Without a gap, the sender misjudged how far we are. Our vector will tell it.
+                let Some(age) = run.gap else { continue };
+                self.skip_to(run.log, run.after, age.update_time(now, self.steady_since));
+            }
+            let known = usize::try_from(head.0.saturating_sub(run.after.0)).unwrap_or(usize::MAX);
+            for (mark, age) in run.marks.into_iter().skip(known) {
+                let tou = age.update_time(now, self.steady_since);
+                self.append(run.log, mark.clone(), tou);
+                new.push((mark, tou));
+            }
+        }
+        self.trim(now);
+        new
+    }
+
+    pub fn take_unsaved(&mut self) -> Unsaved {
+        std::mem::take(&mut self.unsaved)
+    }
+
+    /// Takes back rows that could not be saved, to be tried again with the next ones.
+    pub fn return_unsaved(&mut self, mut older: Unsaved) {
+        older.append(&mut self.unsaved);
+        self.unsaved = older;
+        if self.unsaved.len() > 4 * self.limits.marks {
+            // Lost deletions cost only space: a start deletes what lies before a log's beginning.
+            self.unsaved.retain(|_, row| row.is_some());
+        }
+    }
+
+    /// Rows come in the order of their keys, so a log's start precedes its marks.
+    fn restore(&mut self, key: RowKey, row: Row, now: Stamp) {
+        match (key, row.mark) {
+            (RowKey::Floor, _) => _ = self.marks.raise_floor(row.time),
+            (RowKey::Fold(fold), _) => _ = self.marks.raise_fold(fold as usize, row.time),
+            (RowKey::PrefixLength(length), _) => self.marks.note_prefix_length(length as usize),
+            (RowKey::LogStart(id), _) => {
+                self.logs
+                    .insert(id, Log { dropped: row.seq, dropped_tou: row.time, ..Log::default() });
+            }
+            (RowKey::Logged(id, seq), Some(mark))
+                if seq.0.checked_sub(1) == Some(self.logs.entry(id).or_default().head().0) =>
+            {
+                self.keep(id, mark, row.time);
+            }
+            (RowKey::Waiting(..), Some(mark)) => {
+                self.unsaved.insert(key, None);
+                self.append(self.own, mark, now);
+            }
+            _ => _ = self.unsaved.insert(key, None),
+        }
+    }
+
+    fn end_first_wait(&mut self) {
+        if let Some((_, fingerprint, strength)) = self.due.pop_first()
+            && let Some(waiting) = self.waiting.remove(&(fingerprint, strength))
+        {
+            self.unsaved.insert(RowKey::Waiting(fingerprint, strength), None);
+            self.append(self.own, waiting.mark, waiting.tou);
+        }
+    }
+
+    fn append(&mut self, id: LogId, mark: Mark, tou: Stamp) {
+        let seq = self.keep(id, mark.clone(), tou);
+        self.save(RowKey::Logged(id, seq), tou, seq, Some(mark));
+    }
+
+    fn keep(&mut self, id: LogId, mark: Mark, tou: Stamp) -> Seq {
+        self.marks.apply(&mark, tou);
+        self.kept += 1;
+        self.kept_weight += mark.selector.weight();
+        let log = self.logs.entry(id).or_default();
+        log.marks.push_back((mark, tou));
+        log.head()
+    }
+
+    /// Jumps over marks that no peer can supply. Whatever they may have killed is in doubt.
+    fn skip_to(&mut self, id: LogId, seq: Seq, tou: Stamp) {
+        while self.drop_first(id) {}
+        self.doubt_until(tou);
+        self.start_after(id, seq, tou);
+    }
+
+    fn trim(&mut self, now: Stamp) {
+        loop {
+            let firsts = self.logs.iter().filter_map(|(&id, log)| Some((log.marks.front()?.1, id)));
+            let Some((tou, id)) = firsts.min() else { break };
+            let too_many = self.kept > self.limits.marks
+                || self.kept_weight > self.limits.marks.saturating_mul(WEIGHT_PER_MARK);
+            if !too_many && now.since(tou) <= self.limits.age {
+                break;
+            }
+            self.drop_first(id);
+        }
+        while self.logs.len() > MAX_LOGS {
+            let spent =
+                self.logs.iter().filter(|(id, log)| log.marks.is_empty() && **id != self.own);
+            let Some((_, id)) = spent.map(|(&id, log)| (log.dropped_tou, id)).min() else { break };
+            self.logs.remove(&id);
+            self.unsaved.insert(RowKey::LogStart(id), None);
+        }
+    }
+
+    fn drop_first(&mut self, id: LogId) -> bool {
+        let Some(log) = self.logs.get_mut(&id) else { return false };
+        let Some((mark, tou)) = log.marks.pop_front() else { return false };
+        let seq = Seq(log.dropped.0.saturating_add(1));
+        self.kept -= 1;
+        self.kept_weight -= mark.selector.weight();
+        self.start_after(id, seq, tou);
+        self.unsaved.insert(RowKey::Logged(id, seq), None);
+        if let Some((fold, time)) = self.marks.fold(&mark, tou) {
+            self.save(RowKey::Fold(fold as u32), time, Seq(0), None);
+        }
+        if let Some(length) = mark.selector.prefix_length() {
+            self.save(RowKey::PrefixLength(length as u32), tou, Seq(0), None);
+        }
+        true
+    }
+
+    fn start_after(&mut self, id: LogId, seq: Seq, tou: Stamp) {
+        let log = self.logs.entry(id).or_default();
+        (log.dropped, log.dropped_tou) = (seq, tou.max(log.dropped_tou));
+        let time = log.dropped_tou;
+        self.save(RowKey::LogStart(id), time, seq, None);
+    }
+
+    fn save(&mut self, key: RowKey, time: Stamp, seq: Seq, mark: Option<Mark>) {
+        self.unsaved.insert(key, Some(Row { time, seq, mark }));
+    }
+}

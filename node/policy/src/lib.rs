@@ -1,0 +1,8 @@
+//! Shoal's decisions. Nothing here does I/O or reads a clock: time is always an argument.
+
+pub mod cache;
+pub mod duplication;
+pub mod invalidation;
+mod time;
+
+pub use time::{Age, Stamp};
