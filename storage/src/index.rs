@@ -48,6 +48,11 @@ impl Index {
         Ok(found)
     }
 
+    /// Every later call fails.
+    pub(crate) fn close(&self) {
+        drop(self.db.write().take());
+    }
+
     pub(crate) fn db(&self) -> Result<MappedRwLockReadGuard<'_, DB>, Error> {
         RwLockReadGuard::try_map(self.db.read_recursive(), Option::as_ref)
             .map_err(|_| Error::Unavailable)

@@ -39,6 +39,11 @@ impl Journal {
         self.damaged
     }
 
+    /// For a journal that is never dropped: RocksDB must not be at work when the process exits.
+    pub fn close(&self) {
+        self.index.close();
+    }
+
     /// Visits every row, in the order of the keys. Blocks.
     pub fn read(&self, mut visit: impl FnMut(&[u8], &[u8])) -> Result<(), Error> {
         self.index.scan(b"", b"", |key, value| {

@@ -62,7 +62,7 @@ pub struct Listing<M> {
 
 pub struct Store<M> {
     tiers: Arc<Tiers<M>>,
-    _upkeep: Upkeep,
+    upkeep: Mutex<Option<Upkeep>>,
 }
 
 pub(crate) struct Tiers<M> {
@@ -88,7 +88,13 @@ impl<M: Meta> Store<M> {
         });
         let upkeep = Upkeep::start(tiers.clone(), found, Duration::from_millis(500))
             .map_err(|error| OpenError::Io(dir.path().to_owned(), error))?;
-        Ok(Self { tiers, _upkeep: upkeep })
+        Ok(Self { tiers, upkeep: Mutex::new(Some(upkeep)) })
+    }
+
+    /// For a store that is never dropped: RocksDB must not be at work when the process exits.
+    pub fn close(&self) {
+        drop(self.upkeep.lock().take());
+        self.tiers.disk.index.close();
     }
 
     /// The object, if it is in memory.

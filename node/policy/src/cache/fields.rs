@@ -90,27 +90,20 @@ pub fn remove_hop_by_hop(headers: &mut HeaderMap) {
     });
 }
 
-/// Removes the fields by which a client could make an origin answer for another host, path or
-/// method. They are no part of the key, so that answer would be served to everybody.
-pub fn remove_unkeyed(headers: &mut HeaderMap) {
-    remove_where(headers, |name| {
-        // Some servers read an underscore as a hyphen.
-        let name = if name.contains('_') { &name.replace('_', "-") } else { name };
-        name.starts_with("x-forwarded-")
-            || name.starts_with("x-original-")
-            || name.starts_with("x-http-")
-            || matches!(
-                name,
-                "forwarded"
-                    | "front-end-https"
-                    | "x-host"
-                    | "x-method-override"
-                    | "x-real-ip"
-                    | "x-rewrite-url"
-                    | "x-scheme"
-                    | "x-url-scheme"
-            )
-    });
+/// Whether a client could use this field to make an origin answer for another host, path or
+/// method. It is no part of the key, so that answer would be served to everybody.
+pub fn is_unkeyed(name: &str) -> bool {
+    if !name.starts_with(['x', 'f']) {
+        return false;
+    }
+    // Some servers read an underscore as a hyphen.
+    let name = if name.contains('_') { &name.replace('_', "-") } else { name };
+    ["x-forwarded-", "x-original-", "x-http-"].iter().any(|family| name.starts_with(family))
+        || matches!(
+            name,
+            "forwarded" | "front-end-https" | "x-host" | "x-method-override" | "x-real-ip"
+                | "x-rewrite-url" | "x-scheme" | "x-url-scheme"
+        )
 }
 
 pub fn remove_where(headers: &mut HeaderMap, unwanted: impl Fn(&str) -> bool) {

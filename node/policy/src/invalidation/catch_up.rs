@@ -51,6 +51,10 @@ impl<P: Ord + Copy> CatchUp<P> {
             && (self.vouched || self.awaited().all(|peer| !known(peer)))
     }
 
+    pub fn has_read(&self, peer: P) -> bool {
+        self.read.contains(&peer)
+    }
+
     /// The members that were known before, and have not been read yet.
     pub fn awaited(&self) -> impl Iterator<Item = P> {
         self.expected.difference(&self.read).copied()

@@ -61,6 +61,10 @@ impl OwnWrites {
         Self(writes.filter(|write| write.until > now).collect())
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Adds a write that matters for `lasts`.
     pub fn add(&mut self, selector: Fingerprint, lasts: Duration, now: Stamp) {
         self.0.retain(|write| write.selector != selector);
@@ -74,9 +78,6 @@ impl OwnWrites {
 
     /// The time of the latest write that concerns `subject`.
     pub fn latest(&self, subject: &Subject<'_>) -> Stamp {
-        if self.0.is_empty() {
-            return Stamp::NEVER;
-        }
         let matches = |print| self.0.iter().filter(move |write| write.selector == print);
         subject.fingerprints().flat_map(matches).map(|write| write.tou).max().unwrap_or_default()
     }

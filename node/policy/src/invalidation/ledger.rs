@@ -48,6 +48,13 @@ pub struct Exchange {
     runs: Vec<Run>,
 }
 
+impl Exchange {
+    /// The number of marks that it carries.
+    pub fn marks(&self) -> usize {
+        self.runs.iter().map(|run| run.marks.len()).sum()
+    }
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 struct Run {
     log: LogId,
