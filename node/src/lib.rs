@@ -1,1 +1,21 @@
+//! `shoald`: one node of Shoal. docs/architecture.md follows a request through these modules.
 
+mod admin;
+mod body;
+mod cache;
+mod clock;
+mod codec;
+mod config;
+mod daemon;
+mod front;
+mod invalidation;
+mod metrics;
+mod node;
+mod origin;
+mod peer;
+mod refusal;
+mod site;
+
+pub use config::{Document, Flags, settings_reference};
+pub use daemon::{check, run};
+pub use metrics::metrics_reference;

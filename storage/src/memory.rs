@@ -13,7 +13,7 @@ struct ByBytes;
 
 impl<M: Meta> Weighter<Key, Arc<Object<M>>> for ByBytes {
     fn weight(&self, _: &Key, object: &Arc<Object<M>>) -> u64 {
-        object.weight()
+        object.weight
     }
 }
 

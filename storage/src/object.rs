@@ -75,11 +75,13 @@ pub struct Object<M> {
     pub entries: Vec<Entry<M>>,
     /// Uses that the evictor has not been told of yet.
     uses: AtomicU32,
+    /// Fixed, although a body file may grow: the memory tier must get back what it was charged.
+    pub(crate) weight: u64,
 }
 
 impl<M: Meta> Object<M> {
     pub fn new(key: Key, entries: Vec<Entry<M>>) -> Self {
-        Self { key, entries, uses: AtomicU32::new(0) }
+        Self { key, weight: Self::weigh(&entries), entries, uses: AtomicU32::new(0) }
     }
 
     /// `entry`, followed by the other variants of `earlier`.
@@ -93,8 +95,8 @@ impl<M: Meta> Object<M> {
         self.entries.iter().find(|entry| entry.variant == variant)
     }
 
-    pub(crate) fn weight(&self) -> u64 {
-        let entries = self.entries.iter().map(|entry| {
+    fn weigh(entries: &[Entry<M>]) -> u64 {
+        let entries = entries.iter().map(|entry| {
             let body = match &entry.body {
                 Body::Bytes(bytes) => bytes.len(),
                 Body::File(file) => file.weight(),

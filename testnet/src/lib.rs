@@ -1,1 +1,34 @@
+//! Real Shoal clusters on one machine, and what a test needs to tell a story about one.
+//!
+//! ```no_run
+//! # use shoal_testnet::*;
+//! # async fn story() -> Result<()> {
+//! let origin = Origin::start(async |_| Reply::text("hello").max_age(60)).await?;
+//! let cluster = Cluster::before(&origin).start(3).await?;
+//! for node in cluster.nodes() {
+//!     assert_eq!(node.get("/greeting").await?.text(), "hello");
+//! }
+//! assert_eq!(origin.fetches(), 1);
+//! # Ok(()) }
+//! ```
 
+mod certificates;
+mod client;
+mod cluster;
+mod node;
+mod origin;
+mod payload;
+mod process;
+mod reply;
+mod waiting;
+
+pub use anyhow::Result;
+pub use certificates::Certificates;
+pub use client::{Call, Got, Transfer, raw};
+pub use cluster::{Cluster, Plan};
+pub use node::{Addresses, Node};
+pub use origin::{Origin, Seen};
+pub use payload::Payload;
+pub use process::{Process, Usage, binary, tethered};
+pub use reply::{Body, Reply};
+pub use waiting::{Gate, eventually, within};

@@ -101,8 +101,14 @@ pub fn is_unkeyed(name: &str) -> bool {
     ["x-forwarded-", "x-original-", "x-http-"].iter().any(|family| name.starts_with(family))
         || matches!(
             name,
-            "forwarded" | "front-end-https" | "x-host" | "x-method-override" | "x-real-ip"
-                | "x-rewrite-url" | "x-scheme" | "x-url-scheme"
+            "forwarded"
+                | "front-end-https"
+                | "x-host"
+                | "x-method-override"
+                | "x-real-ip"
+                | "x-rewrite-url"
+                | "x-scheme"
+                | "x-url-scheme"
         )
 }
 

@@ -1,0 +1,32 @@
+# `make run` and `make test` install what they need. See docs/development.md for the rest.
+
+CARGO_TARGET_DIR ?= target
+RELEASE := $(CARGO_TARGET_DIR)/release
+
+.PHONY: build run test test-long lint docs bench setup
+
+build: setup
+	cargo build --locked --workspace --release
+
+run: build
+	@exec $(RELEASE)/shoal-testnet up $(if $(ORIGIN),--origin '$(ORIGIN)') $(if $(PRESET),--preset '$(PRESET)') $(if $(NODES),--nodes '$(NODES)')
+
+test: setup
+	@scripts/packages.sh curl
+	cargo test --locked --workspace
+
+test-long: build
+	cargo test --locked --workspace --release --test cluster -- --ignored --test-threads 1
+
+lint: setup
+	@cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || rustup component add rustfmt clippy
+	cargo fmt --all --check
+	cargo clippy --locked --workspace --all-targets -- -D warnings
+
+docs: setup
+	cargo build --locked --workspace
+	$(CARGO_TARGET_DIR)/debug/shoald --print settings >docs/configuration.md
+	$(CARGO_TARGET_DIR)/debug/shoald --print metrics >docs/metrics.md
+
+setup:
+	@scripts/setup.sh

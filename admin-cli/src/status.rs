@@ -1,0 +1,94 @@
+//! `members`, `status` and `locate`.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use shoal_api::{ByteSize, Location, Member, NodeStatus, Report, Status};
+
+use crate::{
+    api::Api,
+    output::{Output, list, percent, table},
+};
+
+pub(crate) async fn members(api: &Api, out: Output) -> Result<()> {
+    let members: Vec<Member> = api.get("/v1/members", &[]).await?;
+    let total = members.iter().fold(0, |total: u64, member| total.saturating_add(member.weight));
+    let rows =
+        members.iter().cloned().map(|Member { name, id, state, http, peer, zone, weight }| {
+            [
+                name,
+                state.to_string(),
+                http,
+                peer.to_string(),
+                zone.unwrap_or("-".into()),
+                percent(weight, total),
+                id,
+            ]
+        });
+    out.show(&members, table(["NAME", "STATE", "HTTP", "PEER", "ZONE", ">WEIGHT", "ID"], rows))
+}
+
+pub(crate) async fn status(api: &Api, out: Output) -> Result<()> {
+    let status: Status = api.get("/v1/status", &[]).await?;
+    let rows = status.nodes.iter().map(|NodeStatus { member, lag, report }| {
+        let cell = |show: fn(&Report) -> String| report.as_ref().map_or("-".to_owned(), show);
+        [
+            member.name.clone(),
+            member.state.to_string(),
+            cell(|it| uptime(it.uptime_seconds)),
+            cell(|it| it.objects.to_string()),
+            cell(|it| format!("{} / {}", ByteSize(it.disk_used), ByteSize(it.disk_size))),
+            cell(|it| ByteSize(it.memory_used).to_string()),
+            cell(|it| it.counters.requests.to_string()),
+            cell(|it| percent(it.counters.hits, it.counters.requests)),
+            lag.map_or("-".to_owned(), |lag| lag.to_string()),
+            cell(|it| it.version.clone()),
+        ]
+    });
+    let headings = [
+        "NAME",
+        "STATE",
+        ">UP",
+        ">OBJECTS",
+        ">DISK",
+        ">MEMORY",
+        ">REQUESTS",
+        ">HITS",
+        ">LAG",
+        "VERSION",
+    ];
+    let mut lines = table(headings, rows);
+    let warnings = warnings(&status);
+    if !warnings.is_empty() {
+        lines.push(String::new());
+    }
+    out.show(&status, lines.into_iter().chain(warnings))
+}
+
+pub(crate) fn warnings(status: &Status) -> Vec<String> {
+    let of_node = |node: &NodeStatus| {
+        let silent = ["it does not answer".to_owned()];
+        let warnings = node.report.as_ref().map_or(&silent[..], |report| &report.warnings);
+        warnings
+            .iter()
+            .map(|warning| format!("{}: {warning}", node.member.name))
+            .collect::<Vec<_>>()
+    };
+    status.nodes.iter().flat_map(of_node).collect()
+}
+
+pub(crate) async fn locate(api: &Api, out: Output, url: &str, site: Option<&str>) -> Result<()> {
+    let location: Location = api.get("/v1/locate", &[("url", Some(url)), ("site", site)]).await?;
+    let lines = [
+        format!("primary    {}", location.primary),
+        format!("secondary  {}", list(location.secondary.as_slice())),
+        format!("holders    {}", list(&location.holders)),
+    ];
+    out.show(&location, lines)
+}
+
+/// In its largest unit.
+fn uptime(seconds: u64) -> String {
+    let text = shoal_api::Span(Duration::from_secs(seconds)).to_string();
+    text.split(' ').next().unwrap_or_default().to_owned()
+}

@@ -1,0 +1,145 @@
+//! What a node says about itself, and the status of the cluster that is made from that.
+
+use serde::{Deserialize, Serialize};
+use shoal_api::{Counters, NodeStatus, Report, State, Status};
+use shoal_membership::{Liveness, Member, Role, View};
+use shoal_policy::invalidation::VersionVector;
+
+use super::command::Command;
+use crate::{
+    metrics::{METRICS, MemberState, Tier},
+    node::{Node, blocking},
+};
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct SelfReport {
+    report: Report,
+    vector: VersionVector,
+}
+
+pub(super) fn by_name(view: &View) -> Vec<&Member> {
+    let mut members: Vec<_> = view.members().collect();
+    members.sort_by_key(|member| (&member.profile.name, member.id));
+    members
+}
+
+pub(super) fn members(view: &View) -> Vec<shoal_api::Member> {
+    by_name(view).into_iter().map(describe).collect()
+}
+
+pub(super) fn describe(member: &Member) -> shoal_api::Member {
+    let profile = member.profile.clone();
+    shoal_api::Member {
+        state: match (member.liveness, profile.role) {
+            (Liveness::Down, _) => State::Down,
+            (Liveness::Suspect, _) => State::Suspect,
+            (_, Role::Draining) => State::Draining,
+            (_, Role::Drained) => State::Drained,
+            (_, Role::Serving | Role::Warming) => State::Alive,
+        },
+        name: profile.name,
+        id: member.id.to_string(),
+        http: profile.url,
+        peer: member.addr,
+        zone: profile.zone,
+        weight: profile.weight.get(),
+    }
+}
+
+pub(super) async fn status(node: &'static Node) -> Status {
+    let view = node.membership.view();
+    let answers = Command::Report.on_all::<SelfReport>(node, &view).await;
+    let reports = || answers.iter().filter_map(|(_, answer)| answer.as_ref().ok());
+    let mut newest = VersionVector::default();
+    reports().for_each(|answer| newest.merge(&answer.vector));
+    let agreeing =
+        |digest: &String| reports().filter(|other| other.report.sites == *digest).count();
+    let usual = reports().map(|answer| agreeing(&answer.report.sites)).max().unwrap_or_default();
+
+    let nodes = answers.iter().map(|(member, answer)| {
+        let answer = answer.as_ref().ok();
+        let report = answer.map(|answer| {
+            let (mut report, agreeing) = (answer.report.clone(), agreeing(&answer.report.sites));
+            if agreeing < usual || 2 * agreeing <= reports().count() {
+                report.warnings.push("its sites differ from those of other nodes".into());
+            }
+            report
+        });
+        let lag = answer.map(|answer| answer.vector.behind(&newest));
+        NodeStatus {
+            member: describe(member),
+            lag: lag.or_else(|| node.invalidator.lag_of(member.id)),
+            report,
+        }
+    });
+    Status { asked: view.me.profile.name.clone(), nodes: nodes.collect() }
+}
+
+pub(super) async fn report(node: &'static Node) -> SelfReport {
+    let (stats, settings) = (blocking(|| node.store.stats()).await, node.settings.load());
+    let view = node.membership.view();
+    let mut warnings = Vec::new();
+    if stats.disk_failing {
+        warnings.push("its disk is full or failing; it caches in memory only".to_owned());
+    } else if !node.invalidator.is_saving() {
+        warnings.push("it cannot save invalidations to its disk".to_owned());
+    }
+    let awaited = node.invalidator.awaited().into_iter().filter_map(|id| view.member(id));
+    warnings.extend(awaited.filter(|member| !member.is_up()).map(|member| {
+        let name = &member.profile.name;
+        format!("it revalidates what it stored earlier until {name} is back, or is removed")
+    }));
+    let report = Report {
+        version: env!("CARGO_PKG_VERSION").into(),
+        uptime_seconds: node.started.elapsed().as_secs(),
+        ready: node.unready().is_none(),
+        objects: stats.objects,
+        disk_used: stats.disk_used.0,
+        disk_size: settings.config.disk_size.0,
+        memory_used: stats.memory_used.0 + node.cache.local_used().0,
+        memory_size: settings.config.memory_size.0,
+        connections: node.load.connections().into(),
+        counters: Counters {
+            requests: METRICS.requests.sum(|_| true),
+            hits: METRICS.requests.sum(Tier::is_hit),
+            bytes_served: METRICS.served_bytes.sum(|_| true),
+            origin_requests: METRICS.origin_requests.get(),
+            origin_bytes: METRICS.origin_bytes.get(),
+            copies: METRICS.copies.get(),
+            evictions: stats.evictions,
+        },
+        invalidation: node.invalidator.report(),
+        sites: settings.sites_digest(),
+        warnings,
+    };
+    METRICS.damaged_bodies.mirror(stats.damaged);
+    METRICS.disk_failing.set(stats.disk_failing);
+    SelfReport { report, vector: node.invalidator.vector() }
+}
+
+/// Brings the gauges up to date.
+pub(super) async fn take_readings(node: &'static Node) {
+    let (report, view) = (report(node).await.report, node.membership.view());
+    METRICS.ready.set(report.ready);
+    METRICS.objects.set(report.objects);
+    METRICS.evictions.mirror(report.counters.evictions);
+    METRICS.disk_used_bytes.set(report.disk_used);
+    METRICS.disk_size_bytes.set(report.disk_size);
+    METRICS.memory_used_bytes.set(report.memory_used);
+    METRICS.marks.set(report.invalidation.marks);
+    METRICS.marks_waiting.set(report.invalidation.waiting);
+    METRICS.catching_up.set(report.invalidation.catching_up);
+    let lags = view.live_peers().filter_map(|peer| node.invalidator.lag_of(peer.id));
+    METRICS.invalidation_backlog.set(lags.max().unwrap_or_default());
+    let states: Vec<_> = members(&view).into_iter().map(|member| member.state).collect();
+    METRICS.members.set_each(|label| {
+        let state = match label {
+            MemberState::Alive => State::Alive,
+            MemberState::Suspect => State::Suspect,
+            MemberState::Down => State::Down,
+            MemberState::Draining => State::Draining,
+            MemberState::Drained => State::Drained,
+        };
+        states.iter().filter(|&&other| other == state).count() as u64
+    });
+}

@@ -1,0 +1,166 @@
+//! The one type for message bodies, from whatever source.
+
+use std::{
+    pin::Pin,
+    task::{Context, Poll, ready},
+    time::Duration,
+};
+
+use bytes::{Bytes, BytesMut};
+use futures_util::{Stream, StreamExt, TryStreamExt, future, stream};
+use http_body::{Frame, SizeHint};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use sync_wrapper::SyncWrapper;
+
+/// Why a body ended before its end.
+#[derive(Clone, Debug, thiserror::Error)]
+pub(crate) enum Broken {
+    /// Its sender failed, so asking again would not help.
+    #[error("{0}")]
+    Source(String),
+    #[error("the body stalled")]
+    Stalled,
+    /// A node or its disk failed. The rest may be had elsewhere.
+    #[error("{0}")]
+    Cluster(String),
+}
+
+type Pieces = SyncWrapper<Pin<Box<dyn Stream<Item = Result<Bytes, Broken>> + Send>>>;
+
+pub(crate) enum Body {
+    Whole(Bytes),
+    /// `left` is the number of bytes to come, if that is known.
+    Stream {
+        pieces: Pieces,
+        left: Option<u64>,
+    },
+}
+
+impl Body {
+    pub(crate) const EMPTY: Self = Self::Whole(Bytes::new());
+
+    pub(crate) fn stream(
+        pieces: impl Stream<Item = Result<Bytes, Broken>> + Send + 'static,
+        length: Option<u64>,
+    ) -> Self {
+        Self::Stream { pieces: SyncWrapper::new(Box::pin(pieces)), left: length }
+    }
+
+    /// A body from the network, which may pause for at most `patience`. It keeps `held` alive.
+    pub(crate) fn incoming(body: Incoming, patience: Duration, held: impl Send + 'static) -> Self {
+        let length = http_body::Body::size_hint(&body).exact();
+        if length == Some(0) {
+            return Self::EMPTY;
+        }
+        let pieces = stream::try_unfold((body, held), move |(mut body, held)| async move {
+            match tokio::time::timeout(patience, body.frame()).await {
+                Ok(Some(Ok(frame))) => {
+                    Ok(Some((frame.into_data().unwrap_or_default(), (body, held))))
+                }
+                Ok(Some(Err(error))) => Err(Broken::Source(root_cause(&error))),
+                Ok(None) => Ok(None),
+                Err(_) => Err(Broken::Stalled),
+            }
+        });
+        Self::stream(pieces, length)
+    }
+
+    pub(crate) fn left(&self) -> Option<u64> {
+        match self {
+            Self::Whole(bytes) => Some(bytes.len() as u64),
+            Self::Stream { left, .. } => *left,
+        }
+    }
+
+    /// `length` bytes, or all the rest, from `skip` on.
+    pub(crate) fn slice(self, mut skip: u64, length: Option<u64>) -> Self {
+        let length = length.or(self.left().map(|left| left.saturating_sub(skip)));
+        let pieces = self.and_then(move |piece| {
+            let skipped = skip.min(piece.len() as u64);
+            skip -= skipped;
+            future::ok(piece.slice(skipped as usize..))
+        });
+        Self::stream(pieces, length)
+    }
+
+    /// The whole body if it has at most `limit` bytes. Otherwise, a body with nothing lost.
+    pub(crate) async fn gather(mut self, limit: u64) -> Result<Result<Bytes, Self>, Broken> {
+        let (length, mut gathered) = (self.left(), BytesMut::new());
+        if length.is_some_and(|length| length > limit) {
+            return Ok(Err(self));
+        }
+        while let Some(piece) = self.try_next().await? {
+            gathered.extend_from_slice(&piece);
+            if gathered.len() as u64 > limit {
+                return Ok(Err(Self::stream(Self::Whole(gathered.freeze()).chain(self), length)));
+            }
+        }
+        Ok(Ok(gathered.freeze()))
+    }
+}
+
+impl<T: Into<Bytes>> From<T> for Body {
+    fn from(bytes: T) -> Self {
+        Self::Whole(bytes.into())
+    }
+}
+
+/// No piece is empty, and a body of known length has exactly that length or fails.
+impl Stream for Body {
+    type Item = Result<Bytes, Broken>;
+
+    fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let (pieces, left) = match self.get_mut() {
+            Self::Whole(bytes) => {
+                return Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes))));
+            }
+            Self::Stream { left: Some(0), .. } => return Poll::Ready(None),
+            Self::Stream { pieces, left } => (pieces, left),
+        };
+        Poll::Ready(loop {
+            match (ready!(pieces.get_mut().as_mut().poll_next(cx)), &mut *left) {
+                (Some(Ok(piece)), _) if piece.is_empty() => {}
+                (Some(Ok(mut piece)), Some(left)) => {
+                    piece.truncate(usize::try_from(*left).unwrap_or(usize::MAX));
+                    *left -= piece.len() as u64;
+                    break Some(Ok(piece));
+                }
+                (None, Some(_)) => break Some(Err(Broken::Cluster("the body ended early".into()))),
+                (None, left @ None) => {
+                    *left = Some(0);
+                    break None;
+                }
+                (next, _) => break next,
+            }
+        })
+    }
+}
+
+impl http_body::Body for Body {
+    type Data = Bytes;
+    type Error = Broken;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+        self.poll_next(cx).map_ok(Frame::data)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.left() == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.left().map(SizeHint::with_exact).unwrap_or_default()
+    }
+}
+
+/// The innermost error, which is the one that says what happened.
+pub(crate) fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    error.to_string()
+}

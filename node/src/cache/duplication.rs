@@ -1,0 +1,204 @@
+//! Lazy duplication: a hit offers the object to its other owner, which pulls it if it lacks it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
+use shoal_membership::{NodeId, Slot};
+use shoal_policy::{Age, Stamp, duplication::Pacer};
+use shoal_storage::{Key, VariantId};
+use tokio::sync::mpsc;
+
+use super::{
+    Ask, Content, Held, Holdings, Record, Version,
+    copy::{self, INLINE, Taken, Wanted},
+};
+use crate::{
+    metrics::METRICS,
+    node::Node,
+    peer::{self, Pace},
+};
+
+const QUEUE: usize = 16_384;
+const AT_ONCE: usize = 32;
+/// Times of request are estimates on the receiving node. Within this, two count as the same.
+const SAME_TIME: Duration = Duration::from_millis(250);
+
+pub(crate) struct Duplicator {
+    queue: mpsc::Sender<Pending>,
+    interval: AtomicU64,
+    /// When placement last changed. Offers from before may have gone to another node.
+    reshuffled: AtomicU64,
+    pacers: [Mutex<Pacer>; 2],
+}
+
+pub(crate) struct Pending {
+    key: Key,
+    slot: Slot,
+    variant: VariantId,
+    record: Arc<Record>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Offer {
+    from: NodeId,
+    key: Key,
+    variant: VariantId,
+    version: Version,
+    requested: Age,
+    pace: Pace,
+}
+
+/// The answer to an offer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Uptake {
+    /// The node has this entry, or a newer one.
+    Had,
+    /// It has now stored so many bytes.
+    Pulled(u64),
+    /// The entry is dead, or its holder no longer has it.
+    Moot,
+    Failed,
+}
+
+impl Duplicator {
+    pub(crate) fn new() -> (Self, mpsc::Receiver<Pending>) {
+        let (queue, pending) = mpsc::channel(QUEUE);
+        let (interval, reshuffled, pacers) = Default::default();
+        (Self { queue, interval, reshuffled, pacers }, pending)
+    }
+
+    pub(crate) fn set_interval(&self, interval: Duration) {
+        self.interval.store(interval.as_micros() as u64, Relaxed);
+    }
+
+    pub(crate) fn placement_changed(&self, now: Stamp) {
+        self.reshuffled.store(now.0, Relaxed);
+    }
+
+    pub(super) fn after_hit(&self, ask: &Ask, variant: VariantId, record: &Arc<Record>) {
+        let interval = Duration::from_micros(self.interval.load(Relaxed));
+        let since_reshuffle = ask.arrived.since(Stamp(self.reshuffled.load(Relaxed)));
+        if record.offer.claim(ask.arrived, interval.min(since_reshuffle)) {
+            self.enqueue(ask.key, ask.slot(), variant, record);
+        }
+    }
+
+    pub(super) fn enqueue(&self, key: Key, slot: Slot, variant: VariantId, record: &Arc<Record>) {
+        if self.queue.try_send(Pending { key, slot, variant, record: record.clone() }).is_err() {
+            record.offer.reset();
+            METRICS.offers_dropped.add(1);
+        }
+    }
+
+    /// Waits until `bytes` more may be sent at this pace.
+    pub(crate) async fn pace(&self, node: &Node, pace: Pace, bytes: u64) {
+        let (pacer, rate) = match pace {
+            Pace::Client => return,
+            Pace::Copy => (&self.pacers[0], node.settings.load().config.cluster.copy_bandwidth.0),
+            Pace::HandOver(rate) => (&self.pacers[1], rate),
+        };
+        let wait = pacer.lock().book(bytes, rate, node.clock.now());
+        if !wait.is_zero() {
+            tokio::time::sleep(wait).await;
+        }
+    }
+}
+
+/// Sends the offers that hits have queued.
+pub(crate) async fn send_offers(node: &'static Node, mut pending: mpsc::Receiver<Pending>) {
+    let send = |Pending { key, slot, variant, record }| async move {
+        let view = node.membership.view();
+        let Some(other) = view.owners(slot).into_iter().find(|owner| owner.id != view.me.id) else {
+            return;
+        };
+        METRICS.offers.add(1);
+        if offer(node, other.id, key, variant, &record, Pace::Copy).await == Uptake::Failed {
+            // Not at once: a peer with a full disk must not be sent the object on every hit.
+            tokio::time::sleep(Duration::from_millis(250)).await;
+            record.offer.reset();
+        }
+    };
+    stream::poll_fn(|cx| pending.poll_recv(cx)).for_each_concurrent(AT_ONCE, send).await;
+}
+
+/// Returns when the peer has stored the entry, or has failed to.
+pub(crate) async fn offer(
+    node: &'static Node,
+    to: NodeId,
+    key: Key,
+    variant: VariantId,
+    record: &Record,
+    pace: Pace,
+) -> Uptake {
+    let requested = Age::of_request(record.requested, node.clock.now(), node.clock.steady_since);
+    let offer =
+        Offer { from: node.id, key, variant, version: record.facts.version, requested, pace };
+    let uptake = peer::offer(node, to, offer).await.unwrap_or(Uptake::Failed);
+    // Larger bodies are paced as they are read.
+    if let Uptake::Pulled(bytes @ ..=INLINE) = uptake {
+        node.duplicator.pace(node, pace, bytes).await;
+    }
+    uptake
+}
+
+pub(crate) async fn take_offer(node: &'static Node, offer: Offer) -> Uptake {
+    let Offer { from, key, variant, version, requested, pace } = offer;
+    let holdings = Holdings::of(node, key).await;
+    let here =
+        holdings.all().filter(|held| held.variant == variant).max_by_key(|h| h.record.requested);
+    let here = here.filter(|held| held.content.parts().is_none());
+    if let Some(held) = &here
+        && held.record.requested + SAME_TIME >= requested.request_time(node.clock.now())
+        && (held.record.facts.version == version
+            || held.record.requested > requested.request_time(node.clock.now()))
+        && node.invalidator.is_live(node, &held.record)
+    {
+        holdings.stored.iter().for_each(|object| node.store.touch(object));
+        return match &held.content {
+            Content::Arriving(download) if !download.settled().await => Uptake::Failed,
+            _ => Uptake::Had,
+        };
+    }
+
+    let Some(taken) = Taken::from(node, from, key, Wanted::Variant(variant), pace).await else {
+        return if node.membership.link(from).is_some() { Uptake::Moot } else { Uptake::Failed };
+    };
+    // The peer has it, so it need not be offered back.
+    taken.held.record.offer.claim(node.clock.now(), Duration::ZERO);
+    if let Some(old) =
+        here.filter(|old| old.record.facts.version == taken.held.record.facts.version)
+    {
+        copy::keep(node, Held { content: old.content, ..taken.held }).await;
+        return Uptake::Had;
+    }
+    pull(node, taken).await
+}
+
+async fn pull(node: &'static Node, taken: Taken) -> Uptake {
+    let parts = taken.parts.clone();
+    let held = taken.keep(node, None).await;
+    let Content::Arriving(download) = &held.content else {
+        return match node.store.may_hold(&held.key) {
+            true => Uptake::Pulled(held.content.length().unwrap_or_default()),
+            false => Uptake::Failed,
+        };
+    };
+    for part in parts.iter().flatten() {
+        if let Ok(body) = download.clone().read(part.start, Some(part.end), None).await {
+            let _ = body.try_for_each(|_| std::future::ready(Ok(()))).await;
+        }
+    }
+    let in_parts = parts.map(|parts| parts.iter().map(|part| part.end - part.start).sum());
+    match download.settled().await {
+        true => Uptake::Pulled(in_parts.or(held.content.length()).unwrap_or_default()),
+        false => Uptake::Failed,
+    }
+}

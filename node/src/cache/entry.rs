@@ -1,0 +1,147 @@
+//! The entry node's part: a hit from what it holds itself, or else the way to the key's owners.
+
+use std::sync::Arc;
+
+use shoal_membership::NodeId;
+use shoal_policy::{
+    Stamp,
+    cache::Usable,
+    invalidation::{Bar, Verdict},
+};
+use shoal_storage::{Entry, Object};
+use tracing::debug;
+
+use super::{
+    Answer, Ask, Basis, Fate, Handling, Holdings, Record, Why,
+    held::{self, matches},
+    owner, reply, resume,
+};
+use crate::{
+    metrics::{METRICS, Tier},
+    node::{Node, blocking},
+    peer,
+};
+
+/// Peers that are tried before this node fetches by itself.
+const MAX_PEERS: usize = 3;
+
+/// A fresh entry in memory. This takes no lock that all keys share, and never waits.
+pub(crate) fn hit_in_memory(node: &'static Node, ask: &Ask) -> Option<Answer> {
+    let respond = |entry: &Entry<Record>, tier| {
+        let shoal_storage::Body::Bytes(bytes) = &entry.body else { return None };
+        let mut response = reply::from_bytes(ask, &entry.meta, bytes, ask.arrived);
+        node.signature.sign(response.headers_mut(), Handling::Hit);
+        Some(Answer { response, tier, basis: Basis::of(&entry.meta) })
+    };
+    let Some(object) = node.store.in_memory(&ask.key) else {
+        let object = node.cache.local.get(ask)?;
+        return respond(fresh(node, ask, &object)?, Tier::Local);
+    };
+    let entry = fresh(node, ask, &object)?;
+    let answer = respond(entry, Tier::Memory)?;
+    node.store.touch(&object);
+    node.duplicator.after_hit(ask, entry.variant, &entry.meta);
+    Some(answer)
+}
+
+fn fresh<'a>(node: &Node, ask: &Ask, object: &'a Object<Record>) -> Option<&'a Entry<Record>> {
+    let entry = object.entries.iter().find(|entry| matches(ask, &entry.meta, entry.variant))?;
+    let is_fresh = entry.meta.age(ask.arrived) < entry.meta.facts.freshness.lifetime;
+    let judged = held::usable(node, ask, &entry.meta, ask.arrived)?;
+    (is_fresh && judged == (Usable::Yes, Verdict::Live)).then_some(entry)
+}
+
+/// Answers from anywhere in the cluster. A transfer that a node's failure cuts goes on from another.
+pub(crate) async fn answer(node: &'static Node, ask: Ask) -> Answer {
+    node.joined().await;
+    let ask = Arc::new(ask);
+    let (mut answer, relayed) = route(node, ask.clone()).await;
+    resume::protect(node, ask, &mut answer, relayed);
+    answer
+}
+
+/// Also says whether the answer comes from a peer.
+pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bool) {
+    let peers = peers_before_me(node, &ask);
+    if peers.is_empty() || node.cache.flights.is_unshareable(&ask) {
+        return (owner::answer(node, ask).await, false);
+    }
+    let holdings = Holdings::of(node, ask.key).await;
+    let here = holdings.best(node, &ask);
+    let why = match &here {
+        Ok(copy) if copy.usable == Usable::Yes && copy.held.content.parts().is_none() => {
+            return (owner::answer(node, ask).await, false);
+        }
+        Ok(copy) if copy.usable == Usable::NotForThisRequest => Why::Request,
+        Ok(_) => Why::Stale,
+        Err(why) => *why,
+    };
+
+    for peer in peers {
+        match ask_peer(node, peer, &ask).await {
+            Ok(mut answer) => {
+                learn_from(node, peer, &ask, &answer, here.ok().map(|copy| copy.held.record)).await;
+                let handling =
+                    Handling::Forwarded { why, status: None, fate: Fate::Passed("peer") };
+                node.signature.sign(answer.response.headers_mut(), handling);
+                return (answer, true);
+            }
+            Err(error) => {
+                debug!(%peer, %error, "passing over a peer");
+                METRICS.peer_failovers.add(1);
+                Arc::make_mut(&mut ask).silent.push(peer);
+            }
+        }
+    }
+    (owner::answer(node, ask).await, false)
+}
+
+/// The owners that rank above this node, and are not known to be silent.
+fn peers_before_me(node: &Node, ask: &Ask) -> Vec<NodeId> {
+    let view = node.membership.glance();
+    if view.live_peers().next().is_none() {
+        return Vec::new();
+    }
+    let owners = view.owners(ask.slot()).into_iter().map(|member| member.id);
+    let answers = |id: &NodeId| node.membership.link(*id).is_some_and(|link| link.is_responsive());
+    owners.take_while(|&id| id != view.me.id).filter(answers).take(MAX_PEERS).collect()
+}
+
+/// The owner may not have been told of a write that this node or this client knows of.
+async fn ask_peer(node: &'static Node, peer: NodeId, ask: &Ask) -> Result<Answer, peer::Failure> {
+    let mut told = Bar::default();
+    loop {
+        let answer = peer::fetch(node, peer, ask, told).await?;
+        let Basis::Entry { requested, tags } = &answer.basis else { return Ok(answer) };
+        let bar = Bar { doubt: Stamp::NEVER, ..node.invalidator.bar_for(ask, tags) };
+        // Times of update are capped at the request's arrival, so this cannot go on for long.
+        if bar.verdict(*requested) == Verdict::Live || told.max(bar) == told {
+            return Ok(answer);
+        }
+        told = told.max(bar);
+    }
+}
+
+async fn learn_from(
+    node: &'static Node,
+    peer: NodeId,
+    ask: &Arc<Ask>,
+    answer: &Answer,
+    copy: Option<Arc<Record>>,
+) {
+    match answer.basis {
+        Basis::Unshareable => node.cache.flights.note_unshareable(ask, node.clock.now()),
+        Basis::Entry { .. } if answer.tier.is_hit() => {
+            node.cache.local.after_relay(node, peer, ask, answer)
+        }
+        _ => {}
+    }
+    if answer.tier == Tier::Origin {
+        node.cache.local.forget(&ask.key);
+        // A client that reloaded must not get the older copy on its next request.
+        if let Some(old) = copy.filter(|old| old.age(ask.arrived) < old.facts.freshness.lifetime) {
+            let (key, requested) = (ask.key, old.requested);
+            let _ = blocking(move || node.store.remove(&key, |it| it.requested == requested)).await;
+        }
+    }
+}

@@ -1,0 +1,94 @@
+//! Collapsing: while one request waits for the origin's headers, its like wait for that one.
+
+use std::time::Duration;
+
+use dashmap::{DashMap, Entry};
+use quick_cache::sync::Cache;
+use shoal_policy::{Stamp, cache::Asker};
+use shoal_storage::{Key, VariantId};
+use tokio::sync::watch;
+
+use super::{Ask, fill::Landing};
+
+/// How long requests for a key go separately after its response could not be shared.
+const UNSHAREABLE_FOR: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct FlightId {
+    pub(super) key: Key,
+    pub(super) variant: VariantId,
+    pub(super) authorized: bool,
+}
+
+type Board = watch::Receiver<Option<Landing>>;
+
+pub(super) struct Flights {
+    /// With the time at which each began.
+    open: DashMap<FlightId, (Stamp, Board)>,
+    unshareable: Cache<(Key, Asker), Stamp>,
+}
+
+pub(super) enum Seat {
+    Lead(Lead),
+    Follow(Board),
+}
+
+/// The duty to fetch. If it is dropped, the followers try again.
+pub(super) struct Lead {
+    flights: &'static Flights,
+    id: FlightId,
+    announce: watch::Sender<Option<Landing>>,
+}
+
+impl Flights {
+    pub(super) fn new() -> Self {
+        Self { open: DashMap::new(), unshareable: Cache::new(16_384) }
+    }
+
+    /// A flight that began at or before `outdated` is not joined: what it brings is dead.
+    pub(super) fn board(&'static self, id: FlightId, outdated: Stamp, now: Stamp) -> Seat {
+        match self.open.entry(id) {
+            Entry::Occupied(flight) if flight.get().0 > outdated => {
+                Seat::Follow(flight.get().1.clone())
+            }
+            slot => {
+                let (announce, board) = watch::channel(None);
+                slot.insert((now, board));
+                Seat::Lead(Lead { flights: self, id, announce })
+            }
+        }
+    }
+
+    pub(super) fn is_unshareable(&self, ask: &Ask) -> bool {
+        let noted = self.unshareable.get(&(ask.key, ask.asker()));
+        noted.is_some_and(|at| ask.arrived.since(at) < UNSHAREABLE_FOR)
+    }
+
+    pub(super) fn note_unshareable(&self, ask: &Ask, now: Stamp) {
+        self.unshareable.insert((ask.key, ask.asker()), now);
+    }
+
+    pub(super) fn note_shareable(&self, ask: &Ask) {
+        self.unshareable.remove(&(ask.key, ask.asker()));
+    }
+}
+
+impl Lead {
+    pub(super) fn land(self, landing: Landing) {
+        let announce = self.announce.clone();
+        // First off the board, so that a follower who must try again does not rejoin this flight.
+        drop(self);
+        announce.send_replace(Some(landing));
+    }
+}
+
+impl Drop for Lead {
+    fn drop(&mut self) {
+        let ours = self.announce.subscribe();
+        self.flights.open.remove_if(&self.id, |_, (_, board)| board.same_channel(&ours));
+    }
+}
+
+pub(super) async fn landing(mut board: Board) -> Option<Landing> {
+    board.wait_for(Option::is_some).await.ok()?.clone()
+}

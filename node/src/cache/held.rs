@@ -1,0 +1,186 @@
+//! Finding what this node holds for a request, and judging whether it may be used.
+
+use std::{ops::Range, sync::Arc};
+
+use bytes::Bytes;
+use shoal_policy::{
+    Stamp,
+    cache::{Failure, Freshness, Usable},
+    invalidation::Verdict,
+};
+use shoal_storage::{BodyFile, Entry, Key, Object, VariantId};
+
+use super::{Ask, Download, Record, Why};
+use crate::node::{Node, blocking};
+
+/// One variant of an object.
+#[derive(Clone)]
+pub(crate) struct Held {
+    pub(crate) key: Key,
+    pub(crate) variant: VariantId,
+    pub(crate) record: Arc<Record>,
+    pub(crate) content: Content,
+}
+
+#[derive(Clone)]
+pub(crate) enum Content {
+    Bytes(Bytes),
+    /// It may have gaps.
+    File(Arc<BodyFile>),
+    Arriving(Arc<Download>),
+}
+
+/// An entry that is not dead, and the terms on which it may answer one request.
+#[derive(Clone)]
+pub(super) struct Candidate {
+    pub(super) held: Held,
+    pub(super) usable: Usable,
+    verdict: Verdict,
+}
+
+/// All the variants of a key on this node.
+pub(crate) struct Holdings {
+    arriving: Vec<Held>,
+    pub(crate) stored: Option<Arc<Object<Record>>>,
+    pub(super) read_from_disk: bool,
+}
+
+impl Held {
+    pub(crate) fn stored(key: Key, entry: &Entry<Record>) -> Self {
+        let content = match &entry.body {
+            shoal_storage::Body::Bytes(bytes) => Content::Bytes(bytes.clone()),
+            shoal_storage::Body::File(file) => Content::File(file.clone()),
+        };
+        Self { key, variant: entry.variant, record: entry.meta.clone(), content }
+    }
+}
+
+impl Content {
+    pub(crate) fn length(&self) -> Option<u64> {
+        match self {
+            Self::Bytes(bytes) => Some(bytes.len() as u64),
+            Self::File(file) => file.length(),
+            Self::Arriving(download) => download.length(),
+        }
+    }
+
+    /// The parts that are here or on their way, or `None` if that is all of it.
+    pub(crate) fn parts(&self) -> Option<Vec<Range<u64>>> {
+        let file = match self {
+            Self::Bytes(_) => return None,
+            Self::File(file) => Some(file.clone()),
+            Self::Arriving(download) if download.will_be_whole() => return None,
+            Self::Arriving(download) => download.file(),
+        };
+        let Some((file, length)) = file.and_then(|f| Some((f.clone(), f.length()?))) else {
+            return Some(Vec::new());
+        };
+        let (mut parts, mut at) = (Vec::new(), 0);
+        while let Some(gap) = file.first_gap(at..length).filter(|_| at < length) {
+            parts.extend((at < gap.start).then_some(at..gap.start));
+            at = gap.end;
+        }
+        parts.extend((at < length).then_some(at..length));
+        (!file.is_whole()).then_some(parts)
+    }
+
+    fn is_lost(&self) -> bool {
+        match self {
+            Self::Bytes(_) => false,
+            Self::File(file) => file.is_gone(),
+            Self::Arriving(download) => download.is_spoilt(),
+        }
+    }
+}
+
+impl Holdings {
+    pub(crate) async fn of(node: &'static Node, key: Key) -> Self {
+        // In this order: a download is stored before it stops being listed as arriving.
+        let arriving = node.cache.downloads.arriving(&key);
+        let mut stored = node.store.in_memory(&key);
+        let read_from_disk = stored.is_none() && node.store.may_hold(&key);
+        if read_from_disk {
+            stored = blocking(move || node.store.load(&key)).await;
+        }
+        Self { arriving, stored, read_from_disk }
+    }
+
+    /// Of two with the same time of request, the one that is arriving comes last.
+    pub(crate) fn all(&self) -> impl Iterator<Item = Held> {
+        let stored =
+            self.stored.iter().flat_map(|o| o.entries.iter().map(|e| Held::stored(o.key, e)));
+        stored.chain(self.arriving.iter().cloned()).filter(|held| !held.content.is_lost())
+    }
+
+    /// The newest variant that matches, or the reason for a miss.
+    pub(super) fn best(&self, node: &Node, ask: &Ask) -> Result<Candidate, Why> {
+        let matching = self.all().filter(|held| matches(ask, &held.record, held.variant));
+        match matching.max_by_key(|held| held.record.requested) {
+            Some(held) => Candidate::judge(node, ask, held).ok_or(Why::UriMiss),
+            None if self.all().next().is_some() => Err(Why::VaryMiss),
+            None => Err(Why::UriMiss),
+        }
+    }
+}
+
+/// Whether the entry is for requests like this one (RFC 9111 §3.5, §4.1).
+pub(super) fn matches(ask: &Ask, record: &Record, variant: VariantId) -> bool {
+    ask.variant(&record.vary) == variant
+        && (record.facts.freshness.public || !ask.asker().authorized)
+}
+
+/// `None` if the entry is dead.
+pub(super) fn usable(
+    node: &Node,
+    ask: &Ask,
+    record: &Record,
+    now: Stamp,
+) -> Option<(Usable, Verdict)> {
+    let verdict = node.invalidator.verdict_for(ask, record, now);
+    // The origin gave it after the request was made. But what was never fresh may be personal.
+    let terms = &record.facts.freshness;
+    let is_current = record.requested > ask.arrived
+        && (!terms.lifetime.is_zero() || terms.public || ask.terms.cache.ttl.is_some());
+    let usable = match verdict {
+        Verdict::Dead => return None,
+        Verdict::Doubtful => Usable::AfterRevalidation,
+        _ if is_current => Usable::Yes,
+        _ => freshness(record, verdict).usable(record.age(now), &ask.directives),
+    };
+    Some((usable, verdict))
+}
+
+fn freshness(record: &Record, verdict: Verdict) -> Freshness {
+    match verdict {
+        Verdict::Stale(purged) => record.facts.freshness.expired_at(record.age(purged)),
+        _ => record.facts.freshness,
+    }
+}
+
+impl Candidate {
+    pub(super) fn judge(node: &Node, ask: &Ask, held: Held) -> Option<Self> {
+        let (usable, verdict) = usable(node, ask, &held.record, node.clock.now())?;
+        Some(Self { held, usable, verdict })
+    }
+
+    pub(super) fn can_answer(&self) -> bool {
+        matches!(self.usable, Usable::Yes | Usable::WhileRevalidating)
+    }
+
+    pub(super) fn is_doubtful(&self) -> bool {
+        self.verdict == Verdict::Doubtful
+    }
+
+    /// Whether it may stand in for an origin that has failed.
+    pub(super) fn covers(&self, failure: Failure, ask: &Ask, now: Stamp) -> bool {
+        let record = &self.held.record;
+        !self.is_doubtful()
+            && freshness(record, self.verdict).covers(failure, record.age(now), &ask.directives)
+    }
+
+    /// The whole seconds by which it is past its lifetime.
+    pub(super) fn staleness(&self, now: Stamp) -> Option<u64> {
+        let record = &self.held.record;
+        record.age(now).checked_sub(freshness(record, self.verdict).lifetime).map(|t| t.as_secs())
+    }
+}

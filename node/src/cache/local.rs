@@ -1,0 +1,95 @@
+//! The local cache: small objects of other nodes that this node is asked for again and again.
+
+use std::{sync::Arc, time::Duration};
+
+use quick_cache::sync::Cache;
+use shoal_membership::NodeId;
+use shoal_policy::Stamp;
+use shoal_storage::{Entry, Key, Object, ObjectCache, Size};
+
+use super::{
+    Answer, Ask, Content, Record,
+    copy::{INLINE, Taken, Wanted},
+};
+use crate::{codec::Fields, node::Node, peer::Pace};
+
+/// Then the owner is asked again, which tells it that the object is still in demand.
+const RESIDENCY: Duration = Duration::from_secs(10);
+/// Relayed hits within one residency that make an object worth keeping.
+const ADMISSION: u32 = 3;
+
+pub(super) struct LocalCache {
+    objects: ObjectCache<Record>,
+    demand: Cache<Key, Demand>,
+}
+
+#[derive(Clone, Copy)]
+struct Demand {
+    since: Stamp,
+    relays: u32,
+}
+
+impl LocalCache {
+    pub(super) fn new(size: Size) -> Self {
+        let keys = usize::try_from(size.0 / 1024).unwrap_or(usize::MAX).clamp(64, 1 << 20);
+        Self { objects: ObjectCache::new(size), demand: Cache::new(keys) }
+    }
+
+    pub(super) fn get(&self, ask: &Ask) -> Option<Arc<Object<Record>>> {
+        let object = self.objects.get(&ask.key)?;
+        (ask.arrived.since(self.demand.get(&ask.key)?.since) < RESIDENCY).then_some(object)
+    }
+
+    pub(super) fn forget(&self, key: &Key) {
+        self.demand.remove(key);
+        self.objects.remove(key);
+    }
+
+    pub(super) fn used(&self) -> Size {
+        self.objects.used()
+    }
+
+    /// Counts a hit that `owner` answered, and fetches a copy if there have been enough.
+    pub(super) fn after_relay(
+        &'static self,
+        node: &'static Node,
+        owner: NodeId,
+        ask: &Arc<Ask>,
+        answer: &Answer,
+    ) {
+        let is_small = answer.response.body().left().is_some_and(|length| length <= INLINE);
+        if !is_small
+            || answer.response.status() == 206
+            || !node.settings.load().config.cluster.local_cache
+        {
+            return;
+        }
+        let demand = match self.demand.get(&ask.key) {
+            Some(d) if ask.arrived.since(d.since) < RESIDENCY => {
+                Demand { relays: d.relays + 1, ..d }
+            }
+            _ => {
+                self.objects.remove(&ask.key);
+                Demand { since: ask.arrived, relays: 1 }
+            }
+        };
+        self.demand.insert(ask.key, demand);
+        // Again at each doubling, for other variants and for a copy that has since been invalidated.
+        if demand.relays.is_multiple_of(ADMISSION) && (demand.relays / ADMISSION).is_power_of_two()
+        {
+            let (key, wanted) = (ask.key, Wanted::For(Fields::pack(&ask.headers)));
+            tokio::spawn(async move {
+                if let Some(Taken { held, .. }) =
+                    Taken::from(node, owner, key, wanted, Pace::Client).await
+                    && let Content::Bytes(bytes) = held.content
+                    && self.demand.peek(&key).is_some_and(|now| now.since == demand.since)
+                {
+                    let body = shoal_storage::Body::Bytes(bytes);
+                    let entry = Entry { variant: held.variant, meta: held.record, body };
+                    let object = Object::updated(key, self.objects.peek(&key).as_deref(), entry);
+                    self.objects.insert(object.into());
+                }
+            });
+        }
+    }
+}

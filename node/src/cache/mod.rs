@@ -1,0 +1,75 @@
+//! The way of a read, from the entry node to an owner and on to the origin.
+
+mod ask;
+mod copy;
+mod download;
+mod duplication;
+mod entry;
+mod fill;
+mod flight;
+mod held;
+mod local;
+mod owner;
+mod record;
+mod reply;
+mod resume;
+mod status;
+mod stored_body;
+
+pub(crate) use ask::{Answer, Ask, Basis};
+pub(crate) use copy::{Copy, Wanted, describe};
+use download::{Download, Downloads, Origins};
+pub(crate) use duplication::{Duplicator, Offer, Uptake, send_offers, take_offer};
+pub(crate) use entry::{answer, hit_in_memory};
+use flight::Flights;
+pub(crate) use held::{Content, Held, Holdings};
+use local::LocalCache;
+pub(crate) use owner::answer as answer_here;
+pub(crate) use record::{Record, Version};
+pub(crate) use reply::read;
+use shoal_storage::{Entry, Key, Size, Stored};
+pub(crate) use status::{Fate, Handling, Signature, Why};
+
+use crate::node::{Node, blocking};
+
+/// What the request path keeps beside the store.
+pub(crate) struct Cache {
+    flights: Flights,
+    downloads: Downloads,
+    local: LocalCache,
+}
+
+impl Cache {
+    pub(crate) fn new(local_size: Size) -> Self {
+        Self {
+            flights: Flights::new(),
+            downloads: Downloads::default(),
+            local: LocalCache::new(local_size),
+        }
+    }
+
+    pub(crate) fn local_used(&self) -> Size {
+        self.local.used()
+    }
+
+    /// Stores an entry. If the one that it replaces has a second copy, that is brought up to date.
+    async fn put(&self, node: &'static Node, key: Key, entry: Entry<Record>) -> Stored {
+        let (variant, record) = (entry.variant, entry.meta.clone());
+        let old = node
+            .store
+            .in_memory(&key)
+            .and_then(|object| Some(object.variant(variant)?.meta.clone()));
+        let stored = blocking(move || node.store.put(key, entry)).await;
+        let replaces_copied = old.is_some_and(|old| {
+            let is_fresh = old.age(record.requested) < old.facts.freshness.lifetime;
+            old.offer.was_offered() && is_fresh && old.facts.version != record.facts.version
+        });
+        if replaces_copied
+            && !record.offer.was_offered()
+            && let Some(slot) = node.slot_of(&key, &record)
+        {
+            node.duplicator.enqueue(key, slot, variant, &record);
+        }
+        stored
+    }
+}

@@ -1,0 +1,302 @@
+//! Answering a request on this node, whatever its view of placement.
+//!
+//! ```text
+//! look up ──usable──▶ reply
+//!    └─▶ board a flight ──follow──▶ its landing, if that suits ──▶ reply, or else look up again
+//!              └─lead─▶ fill: a peer's cache, then the origin ──▶ reply
+//! ```
+
+use std::sync::Arc;
+
+use http::{Method, Response, StatusCode, header};
+use shoal_policy::{
+    Stamp,
+    cache::{Failure, SetCookie, Usable, Vary, is_not_modified, not_modified_fields},
+};
+use shoal_storage::VariantId;
+
+use super::{
+    Answer, Ask, Basis, Content, Fate, Handling, Held, Holdings, Signature, Why,
+    fill::{self, Filled, Landing},
+    flight::{self, FlightId, Lead, Seat},
+    held::{Candidate, matches},
+    reply,
+};
+use crate::{body::Body, metrics::Tier, node::Node};
+
+/// After so many flights that did not suit, a request fetches for itself.
+const FLIGHTS: usize = 3;
+/// Beyond that, further rounds are for bodies that turn out to be damaged or outdated.
+const ROUNDS: usize = FLIGHTS + 2;
+
+struct Owner {
+    node: &'static Node,
+    ask: Arc<Ask>,
+    /// What the key's responses vary by, as far as that is known.
+    vary: Vary,
+    alone: bool,
+    why: Why,
+    /// The last reason for which a body could not be read.
+    trouble: String,
+}
+
+pub(crate) async fn answer(node: &'static Node, ask: Arc<Ask>) -> Answer {
+    let alone = node.cache.flights.is_unshareable(&ask)
+        || ask.method == Method::HEAD
+        || ask.directives.no_store;
+    let (vary, trouble) = Default::default();
+    let mut owner = Owner { node, ask, vary, alone, why: Why::UriMiss, trouble };
+    for round in 0..ROUNDS {
+        owner.alone |= round >= FLIGHTS;
+        if let Some(answer) = owner.round().await {
+            return answer;
+        }
+    }
+    let refusal =
+        Answer::refusal(StatusCode::BAD_GATEWAY, format!("cannot get the body: {}", owner.trouble));
+    owner.signed(refusal, owner.forwarded(None, Fate::Passed("broken")))
+}
+
+impl Owner {
+    async fn round(&mut self) -> Option<Answer> {
+        let node = self.node;
+        let (holdings, mut found) = self.look_up().await;
+        if let Some(candidate) = found.take_if(|candidate| candidate.can_answer()) {
+            if candidate.usable == Usable::WhileRevalidating {
+                self.revalidate_behind(&candidate);
+            }
+            holdings.stored.iter().for_each(|object| node.store.touch(object));
+            return self.hit(&candidate, holdings.read_from_disk).await;
+        }
+        if self.ask.directives.only_if_cached {
+            let refusal = Answer::refusal(StatusCode::GATEWAY_TIMEOUT, "it is not in the cache");
+            return Some(self.signed(refusal, Handling::Refused("only-if-cached")));
+        }
+
+        // What was never fresh may be personal, so each request must get the origin's word itself.
+        let never_fresh = |stale: &Candidate| {
+            let terms = &stale.held.record.facts.freshness;
+            terms.lifetime.is_zero() && !terms.public && self.ask.terms.cache.ttl.is_none()
+        };
+        if self.alone || found.as_ref().is_some_and(never_fresh) {
+            return self.lead(None, found).await;
+        }
+        match self.board() {
+            Seat::Lead(lead) => self.lead(Some(lead), found).await,
+            Seat::Follow(board) => self.follow(flight::landing(board).await?, found).await,
+        }
+    }
+
+    async fn look_up(&mut self) -> (Holdings, Option<Candidate>) {
+        let (node, ask) = (self.node, &self.ask);
+        let holdings = Holdings::of(node, ask.key).await;
+        let mut best = holdings.best(node, ask);
+        if let Some(doubtful) = best.as_ref().ok().filter(|candidate| candidate.is_doubtful()) {
+            node.invalidator.settled(node, &doubtful.held.record).await;
+            best = holdings.best(node, ask);
+        }
+        if let Some(any) = holdings.all().last() {
+            self.vary = any.record.vary.clone();
+        }
+        self.why = match &best {
+            Ok(candidate) if candidate.usable == Usable::NotForThisRequest => Why::Request,
+            Ok(_) => Why::Stale,
+            Err(why) => *why,
+        };
+        (holdings, best.ok())
+    }
+
+    fn board(&self) -> Seat {
+        let (node, ask) = (self.node, &self.ask);
+        let variant: VariantId = ask.variant(&self.vary);
+        let id = FlightId { key: ask.key, variant, authorized: ask.asker().authorized };
+        let bar = node.invalidator.bar_for(ask, &[]);
+        let outdated: Stamp = bar.hard.max(bar.soft);
+        node.cache.flights.board(id, outdated, node.clock.now())
+    }
+
+    /// The fill is a task of its own, so it goes on if this request's client hangs up.
+    fn spawn_fill(
+        &self,
+        ask: Arc<Ask>,
+        lead: Option<Lead>,
+        stale: Option<Candidate>,
+    ) -> impl Future<Output = Option<Filled>> + use<> {
+        let (node, look) = (self.node, !self.node.cache.flights.is_unshareable(&ask));
+        let task = node.tasks.spawn(async move {
+            // Another flight may have landed between our look-up and our boarding.
+            let has_landed = lead.is_some()
+                && (Holdings::of(node, ask.key).await.best(node, &ask))
+                    .is_ok_and(|candidate| candidate.usable == Usable::Yes);
+            let filled = match has_landed {
+                true => Landing::Found.into(),
+                false => fill::fill(node, &ask, stale, look).await,
+            };
+            match (&filled.landing, &filled.own) {
+                (Landing::Fetched(..), _) => node.cache.flights.note_shareable(&ask),
+                (Landing::Unshareable, Some((_, reason))) if says_much_about_the_key(reason) => {
+                    node.cache.flights.note_unshareable(&ask, node.clock.now());
+                }
+                _ => {}
+            }
+            if let Some(lead) = lead {
+                lead.land(filled.landing.clone());
+            }
+            filled
+        });
+        async { task.await.ok() }
+    }
+
+    fn revalidate_behind(&self, stale: &Candidate) {
+        if let Seat::Lead(lead) = self.board() {
+            let mut ask = Ask::clone(&self.ask);
+            ask.headers.remove(header::RANGE);
+            if ask.method == Method::HEAD {
+                ask.method = Method::GET;
+            }
+            drop(self.spawn_fill(ask.into(), Some(lead), Some(stale.clone())));
+        }
+    }
+
+    async fn lead(&mut self, lead: Option<Lead>, stale: Option<Candidate>) -> Option<Answer> {
+        let filled = self.spawn_fill(self.ask.clone(), lead, stale.clone()).await?;
+        let stale = stale.or(filled.fallback);
+        if let Some(answer) = self.stand_in(&filled.landing, stale.as_ref()).await {
+            return Some(answer);
+        }
+        match (filled.landing, filled.own) {
+            (landing, Some((response, reason))) => {
+                let shareable =
+                    matches!(landing, Landing::Erred) || !says_much_about_the_key(reason);
+                let basis = if shareable { Basis::Passing } else { Basis::Unshareable };
+                let handling = self.forwarded(Some(response.status()), Fate::Passed(reason));
+                let response = self.apply_conditions(response);
+                Some(self.signed(Answer { response, tier: Tier::Origin, basis }, handling))
+            }
+            (Landing::Fetched(held, status), _) => {
+                let mut answer = self.reply(&held, Tier::Origin).await?;
+                if self.ask.terms.cache.set_cookie != SetCookie::Strip {
+                    let cookies =
+                        filled.cookies.into_iter().map(|cookie| (header::SET_COOKIE, cookie));
+                    answer.response.headers_mut().extend(cookies);
+                }
+                Some(self.signed(answer, self.forwarded(Some(status), Fate::Stored)))
+            }
+            (landing, _) => self.shared(landing, Fate::Stored).await,
+        }
+    }
+
+    async fn follow(&mut self, landing: Landing, stale: Option<Candidate>) -> Option<Answer> {
+        if let Some(answer) = self.stand_in(&landing, stale.as_ref()).await {
+            return Some(answer);
+        }
+        if let Landing::Fetched(held, _) | Landing::Copied(held, _) = &landing {
+            self.vary = held.record.vary.clone();
+            let suits = matches(&self.ask, &held.record, held.variant)
+                && Candidate::judge(self.node, &self.ask, held.clone())?.can_answer();
+            if !suits {
+                return None;
+            }
+            self.node.duplicator.after_hit(&self.ask, held.variant, &held.record);
+        }
+        self.shared(landing, Fate::Collapsed).await
+    }
+
+    async fn shared(&mut self, landing: Landing, fate: Fate) -> Option<Answer> {
+        let (answer, status, fate) = match landing {
+            Landing::Fetched(held, status) => {
+                (self.reply(&held, Tier::Memory).await?, Some(status), fate)
+            }
+            Landing::Copied(held, credit) => {
+                let mut answer = self.reply(&held, Tier::Peer).await?;
+                Signature::credit(answer.response.headers_mut(), &credit);
+                (answer, None, fate)
+            }
+            Landing::Unanswered(error) => (error.refusal.into(), None, Fate::Passed("no-answer")),
+            Landing::Found => return None,
+            Landing::Unshareable | Landing::Erred => {
+                self.alone = true;
+                return None;
+            }
+        };
+        Some(self.signed(answer, self.forwarded(status, fate)))
+    }
+
+    /// The stale entry, if the origin has failed and the entry's terms allow that.
+    async fn stand_in(&mut self, landing: &Landing, stale: Option<&Candidate>) -> Option<Answer> {
+        let (failure, detail) = match landing {
+            Landing::Erred => (Failure::Error, "stale-if-error"),
+            Landing::Unanswered(_) => (Failure::Unreachable, "stale-if-unreachable"),
+            _ => return None,
+        };
+        let stale =
+            stale.filter(|stale| stale.covers(failure, &self.ask, self.node.clock.now()))?;
+        let answer = self.reply(&stale.held, Tier::Memory).await?;
+        Some(self.signed(answer, self.forwarded(None, Fate::Passed(detail))))
+    }
+
+    async fn hit(&mut self, candidate: &Candidate, read_from_disk: bool) -> Option<Answer> {
+        let held = &candidate.held;
+        let (tier, has_gaps) = match &held.content {
+            Content::File(file) => (Tier::Disk, self.needs_gap_of(file)),
+            _ if read_from_disk => (Tier::Disk, false),
+            _ => (Tier::Memory, false),
+        };
+        let answer = self.reply(held, if has_gaps { Tier::Origin } else { tier }).await?;
+        self.node.duplicator.after_hit(&self.ask, held.variant, &held.record);
+        let handling = match candidate.staleness(self.node.clock.now()) {
+            _ if has_gaps => {
+                Handling::Forwarded { why: Why::Partial, status: None, fate: Fate::Stored }
+            }
+            Some(seconds) => Handling::StaleHit(seconds),
+            None => Handling::Hit,
+        };
+        Some(self.signed(answer, handling))
+    }
+
+    fn needs_gap_of(&self, file: &shoal_storage::BodyFile) -> bool {
+        let length = file.length().unwrap_or_default();
+        let lacks = |part| file.first_gap(part).is_some();
+        !file.is_whole()
+            && self.ask.method != Method::HEAD
+            && self.ask.range().is_none_or(|range| range.within(length).into_iter().any(lacks))
+    }
+
+    async fn reply(&mut self, held: &Held, tier: Tier) -> Option<Answer> {
+        let basis = Basis::of(&held.record);
+        let response = reply::from_held(self.node, &self.ask, held).await;
+        let response = response.map_err(|broken| self.trouble = broken.to_string()).ok()?;
+        Some(Answer { response, tier, basis })
+    }
+
+    /// The client's conditions were kept from the origin, in the hope of a response for everybody.
+    fn apply_conditions(&self, mut response: Response<Body>) -> Response<Body> {
+        let validated = [header::ETAG, header::LAST_MODIFIED]
+            .iter()
+            .any(|v| response.headers().contains_key(v));
+        if validated
+            && !self.ask.is_query()
+            && is_not_modified(&self.ask.headers, response.status(), response.headers())
+        {
+            *response.headers_mut() = not_modified_fields(response.headers());
+            response.headers_mut().remove(header::CONTENT_LENGTH);
+            (*response.status_mut(), *response.body_mut()) =
+                (StatusCode::NOT_MODIFIED, Body::EMPTY);
+        }
+        response
+    }
+
+    fn forwarded(&self, status: Option<StatusCode>, fate: Fate) -> Handling {
+        Handling::Forwarded { why: self.why, status, fate }
+    }
+
+    fn signed(&self, mut answer: Answer, handling: Handling) -> Answer {
+        self.node.signature.sign(answer.response.headers_mut(), handling);
+        answer
+    }
+}
+
+/// Whether other requests for the key are likely to fail to share for the same reason.
+fn says_much_about_the_key(reason: &str) -> bool {
+    !matches!(reason, "request" | "head" | "fragment")
+}

@@ -1,0 +1,122 @@
+//! Going on with a transfer after the node or the disk that supplied it has failed.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{TryStreamExt, stream};
+use http::{HeaderValue, Method, StatusCode, header};
+use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator};
+use tracing::debug;
+use xxhash_rust::xxh3::Xxh3;
+
+use super::{Answer, Ask, Basis, entry};
+use crate::{
+    body::{Body, Broken},
+    metrics::{METRICS, Tier},
+    node::Node,
+};
+
+/// Attempts in a row that may fail without bringing a byte.
+const TRIES: u32 = 3;
+
+struct Transfer {
+    node: &'static Node,
+    ask: Arc<Ask>,
+    body: Body,
+    /// The offsets, in the whole body, of the next byte and of the end.
+    at: u64,
+    end: Option<u64>,
+    proof: Proof,
+    failures: u32,
+}
+
+/// How to tell that another source has the same version.
+enum Proof {
+    Validator(StrongValidator),
+    /// The hash of what was sent. The new body must start with the same bytes.
+    Prefix(Box<Xxh3>),
+}
+
+pub(super) fn protect(node: &'static Node, ask: Arc<Ask>, answer: &mut Answer, relayed: bool) {
+    let response = &mut answer.response;
+    if matches!(response.body(), Body::Whole(_)) || !matches!(answer.basis, Basis::Entry { .. }) {
+        return;
+    }
+    let validator = StrongValidator::of(response.headers()).filter(|_| ask.method == Method::GET);
+    let (at, proof) = match (response.status(), validator, ContentRange::parse(response.headers()))
+    {
+        (StatusCode::OK, Some(validator), _) => (0, Proof::Validator(validator)),
+        (StatusCode::PARTIAL_CONTENT, Some(validator), Some(range)) => {
+            (range.part.start, Proof::Validator(validator))
+        }
+        // Hashing every hit from this node's own disk would cost more than its rare failure.
+        (StatusCode::OK, None, _) if relayed || answer.tier != Tier::Disk => {
+            (0, Proof::Prefix(Box::default()))
+        }
+        _ => return,
+    };
+    let body = std::mem::replace(response.body_mut(), Body::EMPTY);
+    let length = body.left();
+    let transfer =
+        Transfer { node, ask, body, at, end: length.map(|n| at + n), proof, failures: 0 };
+    let pieces = stream::try_unfold(transfer, |mut transfer| async move {
+        Ok(transfer.next().await?.map(|piece| (piece, transfer)))
+    });
+    *response.body_mut() = Body::stream(pieces, length);
+}
+
+impl Transfer {
+    async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
+        loop {
+            match self.body.try_next().await {
+                Ok(Some(piece)) => {
+                    (self.at, self.failures) = (self.at + piece.len() as u64, 0);
+                    if let Proof::Prefix(hash) = &mut self.proof {
+                        hash.update(&piece);
+                    }
+                    return Ok(Some(piece));
+                }
+                Err(broken @ Broken::Cluster(_)) if self.failures < TRIES => {
+                    debug!(target = ?self.ask.target, at = self.at, %broken, "resuming a transfer");
+                    self.failures += 1;
+                    self.body = Body::EMPTY;
+                    self.body = Box::pin(self.rest()).await.ok_or(broken)?;
+                    METRICS.transfers_resumed.add(1);
+                }
+                ended => return ended,
+            }
+        }
+    }
+
+    async fn rest(&mut self) -> Option<Body> {
+        let mut ask = Ask { headers: self.ask.shared_headers(), ..Ask::clone(&self.ask) };
+        if matches!(self.proof, Proof::Validator(_)) && self.at > 0 {
+            let range = RangeSpec::From { start: self.at, end: self.end }.to_string();
+            ask.headers.insert(header::RANGE, HeaderValue::try_from(range).ok()?);
+        }
+        let (head, mut body) = entry::route(self.node, ask.into()).await.0.response.into_parts();
+        let start = match head.status {
+            StatusCode::OK => 0,
+            StatusCode::PARTIAL_CONTENT => ContentRange::parse(&head.headers)?.part.start,
+            _ => return None,
+        };
+        let (mut skip, length) = (self.at.checked_sub(start)?, self.end.map(|end| end - self.at));
+        let sent = match &self.proof {
+            Proof::Validator(validator) => {
+                let same = StrongValidator::of(&head.headers).as_ref() == Some(validator);
+                return same.then(|| body.slice(skip, length));
+            }
+            Proof::Prefix(sent) => sent.digest128(),
+        };
+        let (mut seen, mut after, same_length) =
+            (Xxh3::new(), Bytes::new(), body.left() == self.end);
+        while skip > 0 && same_length {
+            after = body.try_next().await.ok()??;
+            let before = after.split_to(skip.min(after.len() as u64) as usize);
+            seen.update(&before);
+            skip -= before.len() as u64;
+        }
+        let rest = Body::stream(futures_util::StreamExt::chain(Body::Whole(after), body), length);
+        (same_length && seen.digest128() == sent).then_some(rest)
+    }
+}

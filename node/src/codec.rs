@@ -1,0 +1,67 @@
+//! The binary encoding of stored records, journal rows and peer messages.
+
+use bincode::config::{self, Config};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderName, HeaderValue};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+
+/// No value that is decoded may claim more memory than this.
+pub(crate) const MAX_SIZE: usize = 8 << 20;
+/// Well below the number at which a `HeaderMap` gives up.
+const MAX_FIELDS: usize = 8192;
+
+fn format() -> impl Config {
+    config::standard().with_limit::<MAX_SIZE>()
+}
+
+pub(crate) fn encode_into(value: &impl Serialize, buffer: &mut Vec<u8>) {
+    bincode::serde::encode_into_std_write(value, buffer, format())
+        .expect("plain data can be written to memory");
+}
+
+pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
+    let mut buffer = Vec::with_capacity(256);
+    encode_into(value, &mut buffer);
+    buffer
+}
+
+/// Bytes after the value are ignored, so that a later release can append fields.
+pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    bincode::serde::decode_from_slice(bytes, format()).ok().map(|(value, _)| value)
+}
+
+/// Header fields in one buffer, as `name:value` lines. Unpacked values share that buffer.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Fields(Bytes);
+
+impl Fields {
+    pub(crate) fn pack(headers: &HeaderMap) -> Self {
+        let size = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 2).sum();
+        let mut lines = Vec::with_capacity(size);
+        for (name, value) in headers {
+            for part in [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"] {
+                lines.extend_from_slice(part);
+            }
+        }
+        Self(lines.into())
+    }
+
+    /// Leaves room for the few fields that are added to every response.
+    pub(crate) fn unpack(&self) -> Option<HeaderMap> {
+        let count =
+            Some(memchr::memchr_iter(b'\n', &self.0).count()).filter(|&n| n <= MAX_FIELDS)?;
+        let (mut headers, mut start) = (HeaderMap::with_capacity(count + 3), 0);
+        for end in memchr::memchr_iter(b'\n', &self.0) {
+            let colon = start + memchr::memchr(b':', &self.0[start..end])?;
+            let name = HeaderName::from_bytes(&self.0[start..colon]).ok()?;
+            let value = HeaderValue::from_maybe_shared(self.0.slice(colon + 1..end)).ok()?;
+            headers.try_append(name, value).ok()?;
+            start = end + 1;
+        }
+        Some(headers)
+    }
+
+    pub(crate) fn size(&self) -> usize {
+        self.0.len()
+    }
+}

@@ -1,0 +1,117 @@
+//! What a node remembers about itself and its cluster, in small files in the data directory.
+
+use std::{
+    io,
+    net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket},
+    time::{Duration, SystemTime},
+};
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+use shoal_api::Secret;
+use shoal_membership::{Boot, Liveness, MAX_LABEL, Member, NodeId, Profile, Role, Weight};
+use shoal_storage::DataDir;
+use tracing::warn;
+
+use crate::config::Config;
+
+const FILE: &str = "node.json";
+const SECRET: &str = "secret";
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub(super) struct Identity {
+    pub(super) id: NodeId,
+    pub(super) boot: Boot,
+    pub(super) role: Role,
+    /// When the node first started, or last took up keys again.
+    pub(super) since: SystemTime,
+    pub(super) peers: Vec<Member>,
+}
+
+impl Identity {
+    /// Counts this start. Also says whether the directory had an identity. Blocks.
+    pub(super) fn resume(dir: &DataDir) -> io::Result<(Self, bool)> {
+        let saved = dir.read(FILE)?.and_then(|json| {
+            let damaged = |error| warn!(%error, "{FILE} is damaged; this node gets a new identity");
+            serde_json::from_slice::<Self>(&json).map_err(damaged).ok()
+        });
+        let (existed, now) = (saved.is_some(), SystemTime::now());
+        let mut identity = saved.unwrap_or_else(|| Self {
+            id: NodeId::random(),
+            boot: Boot(0),
+            role: Role::Warming,
+            since: now,
+            peers: Vec::new(),
+        });
+        // The clock keeps the number growing even if the directory is restored from a backup.
+        let wall = now.duration_since(SystemTime::UNIX_EPOCH).unwrap_or(Duration::ZERO).as_secs();
+        identity.boot = Boot(identity.boot.0.saturating_add(1).max(wall));
+        // On a full disk, a node that has an identity can do without counting.
+        identity.save(dir).or_else(|error| if existed { Ok(()) } else { Err(error) })?;
+        Ok((identity, existed))
+    }
+
+    /// Blocks.
+    pub(super) fn save(&self, dir: &DataDir) -> io::Result<()> {
+        dir.write(FILE, &serde_json::to_vec_pretty(self)?)
+    }
+
+    pub(super) fn member(&self, config: &Config, addr: SocketAddr, mut http: SocketAddr) -> Member {
+        if http.ip().is_unspecified() {
+            http.set_ip(addr.ip());
+        }
+        let url = config.public_url.as_deref().map(|url| url.trim_end_matches('/').to_owned());
+        let profile = Profile {
+            name: config.name.clone().unwrap_or_else(host_name),
+            zone: config.zone.clone(),
+            weight: Weight::new(config.weight.unwrap_or(config.disk_size).0),
+            role: self.role,
+            url: url.unwrap_or_else(|| format!("http://{http}")),
+        };
+        Member { id: self.id, addr, boot: self.boot, liveness: Liveness::Alive, profile }
+    }
+}
+
+/// The secret of a node that was given none. Blocks.
+pub(super) fn own_secret(dir: &DataDir) -> Result<Secret> {
+    let path = dir.path().join(SECRET);
+    if !path.exists() {
+        let line = format!("{}\n", Secret::generate().expose());
+        dir.write(SECRET, line.as_bytes())
+            .with_context(|| format!("cannot write {}", path.display()))?;
+    }
+    Ok(Secret::read(&path)?)
+}
+
+/// The address at which peers reach a node that listens on `bound`. Blocks.
+pub(super) fn advertised(config: &Config, bound: SocketAddr) -> Result<SocketAddr> {
+    if let Some(address) = config.advertise {
+        return Ok(address.0);
+    } else if !bound.ip().is_unspecified() {
+        return Ok(bound);
+    }
+    // Connecting a UDP socket sends nothing, but makes the kernel choose a route.
+    let route_to = |peer: SocketAddr| -> Option<IpAddr> {
+        let socket = UdpSocket::bind((bound.ip(), 0)).ok()?;
+        socket
+            .connect(peer)
+            .and_then(|()| socket.local_addr())
+            .ok()
+            .map(|at| at.ip().to_canonical())
+    };
+    let seeds = config.seeds.iter().flat_map(|seed| seed.0.to_socket_addrs()).flatten();
+    let routes: Vec<_> = seeds.filter_map(route_to).collect();
+    // An address reserved for documentation, so the default route is the one that matches.
+    let default_route = || route_to(([192, 0, 2, 1], 9).into());
+    let ip = routes.iter().copied().min_by_key(IpAddr::is_loopback).or_else(default_route);
+    let ip = ip.with_context(|| {
+        format!("cannot tell at which address peers reach {bound}; give it with --advertise")
+    })?;
+    Ok(SocketAddr::new(ip, bound.port()))
+}
+
+fn host_name() -> String {
+    let mut name = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    name.truncate(name.floor_char_boundary(MAX_LABEL));
+    name
+}

@@ -1,0 +1,174 @@
+//! Requests that go from the entry node straight to the origin: writes, bypasses and WebSockets.
+
+use std::{sync::Arc, sync::atomic::Ordering::Relaxed, time::Duration};
+
+use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header, request::Parts};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+use shoal_policy::cache::fields;
+use tokio::{
+    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    sync::Notify,
+    time::timeout,
+};
+
+use super::{listener::Client, reception::Visit};
+use crate::{
+    body::Body,
+    cache::{Answer, Ask, Basis, Fate, Handling, Why},
+    invalidation::Write,
+    metrics::Tier,
+    node::{Node, Settings},
+    origin::{Fetch, Unanswered},
+    site::LINKED,
+};
+
+pub(super) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub(super) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
+const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
+
+pub(super) struct Passage<'a> {
+    pub(super) visit: &'a mut Visit,
+    pub(super) head: Parts,
+    pub(super) body: Body,
+    pub(super) why: Why,
+    pub(super) is_read: bool,
+}
+
+pub(super) fn wants_websocket(request: &HeaderMap) -> bool {
+    fields::has_token(request, &header::UPGRADE, "websocket")
+}
+
+pub(super) async fn pass(
+    node: &'static Node,
+    settings: &Arc<Settings>,
+    client: &Arc<Client>,
+    passage: Passage<'_>,
+) -> Answer {
+    let Passage { visit, mut head, body, why, is_read } = passage;
+    if !is_read && visit.ask.target.starts_with(LINKED) {
+        return Answer::refusal(StatusCode::METHOD_NOT_ALLOWED, "linked hosts can only be read");
+    }
+    let upgrade =
+        head.extensions.remove::<OnUpgrade>().filter(|_| wants_websocket(&visit.ask.headers));
+    let headers = forwarded_fields(visit, settings, client, upgrade.is_some());
+    let (ask, host) = (visit.ask.clone(), visit.host.clone());
+    let target = visit.raw_target.clone().unwrap_or_else(|| ask.target.clone());
+    let stream_timeout = settings.config.limits.stream_timeout.0;
+    let exchange = async move {
+        let method = ask.method.clone();
+        let fetch = Fetch { method, target: &target, headers, body, is_read, stream_timeout };
+        let mut result = ask.site.upstream.fetch(fetch).await;
+        if !is_read {
+            invalidate(node, ask, &host, &mut result).await;
+        }
+        result
+    };
+    // A write may take effect even if its client hangs up, so it must be seen through.
+    let result = match is_read {
+        true => exchange.await,
+        false => node.tasks.spawn(exchange).await.unwrap_or_else(|_| {
+            Err(Unanswered::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping", true))
+        }),
+    };
+
+    let (mut answer, status, detail) = match result {
+        Ok(mut response) => {
+            let status = response.status();
+            match (status == StatusCode::SWITCHING_PROTOCOLS, upgrade) {
+                (true, Some(upgrade)) => {
+                    client.activity.upgraded.store(true, Relaxed);
+                    let origin = hyper::upgrade::on(&mut response);
+                    tokio::spawn(tunnel(client.clone(), upgrade, origin, stream_timeout));
+                }
+                (true, None) => {
+                    return Answer::refusal(
+                        StatusCode::BAD_GATEWAY,
+                        "the origin switched protocols",
+                    );
+                }
+                (false, _) => {}
+            }
+            (Answer { response, tier: Tier::Origin, basis: Basis::Passing }, Some(status), "passed")
+        }
+        Err(error) => (error.refusal.into(), None, "no-answer"),
+    };
+    let handling = Handling::Forwarded { why, status, fate: Fate::Passed(detail) };
+    node.signature.sign(answer.response.headers_mut(), handling);
+    answer
+}
+
+fn forwarded_fields(
+    visit: &mut Visit,
+    settings: &Settings,
+    client: &Client,
+    upgrades: bool,
+) -> HeaderMap {
+    let chain = visit.forwarded_for(settings, client);
+    let mut headers = std::mem::take(&mut visit.ask.headers);
+    fields::remove_hop_by_hop(&mut headers);
+    let is_trusted = client.is_trusted(settings);
+    fields::remove_where(&mut headers, |name| {
+        let claims_a_source = name.replace('_', "-").starts_with("x-forwarded-")
+            || matches!(name, "forwarded" | "x-real-ip");
+        matches!(name, "host" | "expect" | "x-forwarded-for") || (claims_a_source && !is_trusted)
+    });
+    headers.extend(chain.map(|chain| (X_FORWARDED_FOR, chain)));
+    headers.entry(X_FORWARDED_HOST).or_insert(visit.host.clone());
+    headers.entry(X_FORWARDED_PROTO).or_insert(HeaderValue::from_static(visit.scheme));
+    headers.extend(visit.ask.site.pass_host.then(|| (header::HOST, visit.host.clone())));
+    if upgrades {
+        headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
+        headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));
+    }
+    headers
+}
+
+/// A write whose outcome is not known counts as one that succeeded.
+async fn invalidate(
+    node: &'static Node,
+    ask: Ask,
+    host: &HeaderValue,
+    result: &mut Result<Response<Body>, Unanswered>,
+) {
+    let no_fields = HeaderMap::new();
+    let (took_effect, response) = match &*result {
+        Ok(response) => (response.status().as_u16() < 400, response.headers()),
+        Err(error) => (error.maybe_sent, &no_fields),
+    };
+    let Ask { site, terms, method, target, own_writes, .. } = ask;
+    let (site, terms, method, target) = (&*site, &terms, &method, &target);
+    let host = host.to_str().unwrap_or_default();
+    let write = Write { site, terms, method, host, target, took_effect, response };
+    let cookie = node.invalidator.after_write(node, write, own_writes).await;
+    if let (Some(cookie), Ok(response)) = (cookie, result) {
+        response.headers_mut().append(header::SET_COOKIE, cookie);
+    }
+}
+
+/// Copies bytes both ways, until both sides have ended or neither has spoken for `patience`.
+async fn tunnel(client: Arc<Client>, near: OnUpgrade, far: OnUpgrade, patience: Duration) {
+    let _working = client.activity.work();
+    let Ok((near, far)) = tokio::try_join!(near, far) else { return };
+    let (near, far) = (tokio::io::split(TokioIo::new(near)), tokio::io::split(TokioIo::new(far)));
+    let moved = Notify::new();
+    tokio::select! {
+        _ = async { tokio::try_join!(pump(near.0, far.1, &moved), pump(far.0, near.1, &moved)) } => {}
+        () = async { while timeout(patience, moved.notified()).await.is_ok() {} } => {}
+    }
+}
+
+async fn pump(
+    mut from: impl AsyncRead + Unpin,
+    mut to: impl AsyncWrite + Unpin,
+    moved: &Notify,
+) -> std::io::Result<()> {
+    let mut buffer = Vec::with_capacity(8 << 10);
+    while from.read_buf(&mut buffer).await? > 0 {
+        to.write_all(&buffer).await?;
+        to.flush().await?;
+        buffer.clear();
+        moved.notify_one();
+    }
+    to.shutdown().await
+}

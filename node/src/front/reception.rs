@@ -1,0 +1,373 @@
+//! A client's request: which site it is for, and whether the cache or the origin should have it.
+
+use std::{
+    convert::Infallible,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use http::{
+    HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts,
+};
+use hyper::body::{Body as _, Incoming};
+use shoal_api::ByteSize;
+use shoal_policy::{
+    cache::{RequestDirectives, fields},
+    invalidation::take_cookie,
+};
+
+use super::{
+    listener::Client,
+    pass::{self, Passage},
+    response::{Delivery, Outgoing},
+};
+use crate::{
+    admin,
+    body::Body,
+    cache::{self, Answer, Ask, Handling, Why},
+    config::{Cookies, Limits, Network},
+    node::{Node, Settings},
+    origin::VIA,
+    refusal::Refusal,
+    site::{Address, LINKED, Links, Site, rewrite_links},
+};
+
+/// A request that has passed through so many Shoal clusters is going round in a circle.
+const MAX_HOPS: usize = 8;
+
+/// The future of a response. Only one that must be waited for is on the heap.
+pub(super) enum Reply {
+    Now(Option<Response<Outgoing>>),
+    Later(Pin<Box<dyn Future<Output = Response<Outgoing>> + Send>>),
+}
+
+impl Future for Reply {
+    type Output = Result<Response<Outgoing>, Infallible>;
+
+    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
+        match self.get_mut() {
+            Self::Now(response) => response.take().map_or(Poll::Pending, |it| Poll::Ready(Ok(it))),
+            Self::Later(future) => future.as_mut().poll(cx).map(Ok),
+        }
+    }
+}
+
+/// A request whose site is known.
+pub(super) struct Visit {
+    pub(super) ask: Ask,
+    /// The authority by which the client addressed Shoal.
+    pub(super) host: HeaderValue,
+    /// The client takes Shoal for a proxy, and wants the origin's own URLs.
+    by_proxy: bool,
+    /// The target before the rules for its query were applied, if they changed it.
+    pub(super) raw_target: Option<String>,
+    is_clean: bool,
+    /// The scheme that the client used, if need be as a trusted proxy reports it.
+    pub(super) scheme: &'static str,
+}
+
+/// A hit in memory is answered here and now.
+pub(super) fn receive(
+    node: &'static Node,
+    client: &Arc<Client>,
+    request: Request<Incoming>,
+) -> Reply {
+    let (settings, (mut head, body)) = (node.settings.load(), request.into_parts());
+    let delivery = Delivery::new(node, client, &head);
+    let refused = |delivery: Delivery, refusal: Refusal| {
+        let mut answer = Answer::from(refusal);
+        node.signature.sign(answer.response.headers_mut(), Handling::Refused("refused"));
+        Reply::Now(Some(delivery.of(answer.response, answer.tier)))
+    };
+    let mut visit = match Visit::new(node, &settings, client, &mut head) {
+        Ok(visit) => visit,
+        Err(refusal) => return refused(delivery, refusal),
+    };
+    if !visit.ask.is_query() && body.is_end_stream() && visit.why_pass().is_none() {
+        if visit.needs_cleaning() {
+            visit.clean(&settings, client);
+        }
+        if let Some(answer) = cache::hit_in_memory(node, &visit.ask) {
+            let response = visit.present(&settings, answer.response);
+            return Reply::Now(Some(delivery.of(response, answer.tier)));
+        }
+    }
+
+    let place = match node.load.admit_waiter(&settings.config.limits) {
+        Ok(place) => place,
+        Err(refusal) => return refused(delivery, refusal),
+    };
+    let (client, settings) = (client.clone(), arc_swap::Guard::into_inner(settings));
+    let working = client.activity.work();
+    Reply::Later(Box::pin(async move {
+        let body = Body::incoming(body, settings.config.limits.body_timeout.0, ());
+        let answer = visit.serve(node, &settings, &client, head, body).await;
+        drop((place, working));
+        delivery.of(answer.response, answer.tier)
+    }))
+}
+
+impl Visit {
+    /// Takes the fields out of `head`.
+    fn new(
+        node: &Node,
+        settings: &Settings,
+        client: &Client,
+        head: &mut Parts,
+    ) -> Result<Self, Refusal> {
+        check_limits(head, &settings.config.limits)?;
+        let host = host_of(head, client)?;
+        let host_text = host.to_str().unwrap_or_default();
+        let by_proxy = head.version != Version::HTTP_2
+            && head.uri.scheme().is_some()
+            && host_text.parse() != Ok(client.local);
+        let target = match head.uri.path_and_query().map(|target| target.as_str()) {
+            Some("*") if head.method == Method::OPTIONS => "/",
+            Some(target) if target.starts_with('/') => target,
+            _ => return Err(Refusal::new(StatusCode::BAD_REQUEST, "the target must be a path")),
+        };
+        let (site, target) = settings.sites.route(Address { host: host_text, target, by_proxy })?;
+        let target = match target.starts_with(LINKED) {
+            true => settings.link_keys.open(site, &target)?.into(),
+            false => target,
+        };
+        let terms = site.terms(&target);
+        let canonical = terms.canonical(&target).into_owned();
+        let raw_target = (canonical != target).then(|| target.into_owned());
+
+        let (mut headers, arrived) = (std::mem::take(&mut head.headers), node.clock.now());
+        let cookie =
+            headers.contains_key(header::COOKIE).then(|| take_cookie(&mut headers)).flatten();
+        let own_writes =
+            cookie.map(|value| node.invalidator.read_cookie(settings, &value, arrived));
+        let ask = Ask {
+            key: site.key(host_text, &canonical, &[]),
+            site: site.clone(),
+            terms,
+            target: canonical,
+            method: head.method.clone(),
+            directives: RequestDirectives::parse(&headers),
+            headers,
+            query: Bytes::new(),
+            arrived,
+            own_writes: own_writes.unwrap_or_default(),
+            bar: Default::default(),
+            silent: Vec::new(),
+        };
+        let reported =
+            ask.headers.get(pass::X_FORWARDED_PROTO).filter(|_| client.is_trusted(settings));
+        let is_secure = reported.map_or(client.is_secure, |scheme| scheme == "https");
+        let scheme = if is_secure { "https" } else { "http" };
+        Ok(Self { ask, host, by_proxy, raw_target, is_clean: false, scheme })
+    }
+
+    async fn serve(
+        mut self,
+        node: &'static Node,
+        settings: &Arc<Settings>,
+        client: &Arc<Client>,
+        head: Parts,
+        mut body: Body,
+    ) -> Answer {
+        if fields::members(&self.ask.headers, &header::VIA).filter(|via| VIA == **via).count()
+            >= MAX_HOPS
+        {
+            return Answer::refusal(StatusCode::LOOP_DETECTED, "the origin leads back to Shoal");
+        } else if head.method == "PURGE" {
+            return self.purge(node, settings, client).await;
+        }
+        let may_be_query =
+            self.ask.terms.cache_queries && matches!(head.method.as_str(), "POST" | "QUERY");
+        let is_read = may_be_query || head.method.is_safe() || head.method == "QUERY";
+        let mut why = self.why_pass();
+        if may_be_query && why.is_none() {
+            match body.gather(self.ask.terms.max_query_size).await {
+                Ok(Ok(query)) => {
+                    self.key_by(query);
+                    body = Body::EMPTY;
+                }
+                Ok(Err(large)) => (body, why) = (large, Some(Why::Bypass)),
+                Err(broken) => return crate::origin::Unanswered::from(&broken).refusal.into(),
+            }
+        } else if self.ask.is_query() {
+            why = Some(Why::Method);
+        } else if body.left() != Some(0) {
+            why = Some(Why::Bypass);
+        }
+
+        let mut answer = match why {
+            Some(why) => {
+                let passage = Passage { visit: &mut self, head, body, why, is_read };
+                Box::pin(pass::pass(node, settings, client, passage)).await
+            }
+            None => {
+                self.clean(settings, client);
+                let headers = std::mem::take(&mut self.ask.headers);
+                cache::answer(node, Ask { headers, ..self.ask.clone() }).await
+            }
+        };
+        answer.response = self.present(settings, answer.response);
+        answer
+    }
+
+    /// Why a read must not use the cache, if it must not.
+    fn why_pass(&self) -> Option<Why> {
+        let Ask { terms, headers, .. } = &self.ask;
+        let has = |name| headers.contains_key(name);
+        if terms.bypass || (terms.cookies == Cookies::Bypass && has(header::COOKIE)) {
+            return Some(Why::Bypass);
+        }
+        // RFC 9111 §4.3.2: these conditions are not for a cache to evaluate.
+        let is_for_origin = |name| matches!(name, &header::IF_MATCH | &header::IF_UNMODIFIED_SINCE);
+        (headers.keys().any(is_for_origin) || pass::wants_websocket(headers))
+            .then_some(Why::Request)
+    }
+
+    /// Whether the fields, as they are, might choose another variant than they would once cleaned.
+    fn needs_cleaning(&self) -> bool {
+        let Ask { terms, headers, .. } = &self.ask;
+        terms.reads_body()
+            || (terms.cookies == Cookies::Strip && headers.contains_key(header::COOKIE))
+            || headers.keys().any(|name| fields::is_unkeyed(name.as_str()))
+    }
+
+    /// Leaves the fields that may go to the origin on behalf of all clients.
+    fn clean(&mut self, settings: &Settings, client: &Client) {
+        if std::mem::replace(&mut self.is_clean, true) {
+            return;
+        }
+        let chain = self.forwarded_for(settings, client);
+        let Ask { site, terms, headers, .. } = &mut self.ask;
+        fields::remove_hop_by_hop(headers);
+        fields::remove_where(headers, |name| match name {
+            "host" | "expect" | "content-length" => true,
+            "cookie" => terms.cookies == Cookies::Strip,
+            "range" => terms.rewrite_links.is_some(),
+            name => fields::is_unkeyed(name),
+        });
+        if terms.reads_body() {
+            headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
+        headers.extend(site.pass_host.then(|| (header::HOST, self.host.clone())));
+        headers.extend(chain.map(|chain| (pass::X_FORWARDED_FOR, chain)));
+    }
+
+    /// The client's address, after those that a trusted proxy has named.
+    pub(super) fn forwarded_for(
+        &self,
+        settings: &Settings,
+        client: &Client,
+    ) -> Option<HeaderValue> {
+        let earlier = self.ask.headers.get_all(pass::X_FORWARDED_FOR).into_iter();
+        let earlier = earlier.filter(|_| client.is_trusted(settings)).map(HeaderValue::as_bytes);
+        let own = client.ip.to_string();
+        HeaderValue::from_bytes(
+            &earlier.chain([own.as_bytes()]).collect::<Vec<_>>().join(&b", "[..]),
+        )
+        .ok()
+    }
+
+    fn key_by(&mut self, query: Bytes) {
+        let ask = &mut self.ask;
+        let field = |name| ask.headers.get(name).map(HeaderValue::as_bytes).unwrap_or_default();
+        let (kind, coding) = (field(header::CONTENT_TYPE), field(header::CONTENT_ENCODING));
+        let parts = [ask.method.as_str().as_bytes(), kind, coding, &query];
+        ask.key = ask.site.key(self.host.to_str().unwrap_or_default(), &ask.target, &parts);
+        ask.query = query;
+    }
+
+    async fn purge(&self, node: &'static Node, settings: &Settings, client: &Client) -> Answer {
+        let is_listed = Network::any_contains(&settings.config.invalidation.purge_from, client.ip);
+        if !is_listed && !settings.is_admin(&self.ask.headers) {
+            let reason = "PURGE needs the admin token, or an address in invalidation.purge_from";
+            return Answer::refusal(StatusCode::FORBIDDEN, reason);
+        }
+        let soft = self.ask.headers.contains_key("soft-purge");
+        let response =
+            admin::json(&admin::purge_url(node, &self.ask.site, &self.ask.target, soft).await);
+        Answer { response, tier: crate::metrics::Tier::Shoal, basis: cache::Basis::Passing }
+    }
+
+    /// Puts Shoal's URLs in the place of the origin's.
+    fn present(&self, settings: &Settings, mut response: Response<Body>) -> Response<Body> {
+        let Ask { site, terms, .. } = &self.ask;
+        let headers = response.headers();
+        let rewritten =
+            terms.rewrite_links.clone().filter(|_| response.status() == 200 && is_text(headers));
+        let locates = headers.contains_key(header::LOCATION)
+            || headers.contains_key(header::CONTENT_LOCATION);
+        if self.by_proxy || (rewritten.is_none() && !locates) {
+            return response;
+        }
+        let links = self.links(site, settings);
+        links.relocate(response.headers_mut());
+        let Some(names) = rewritten else { return response };
+        fields::remove_where(response.headers_mut(), |name| {
+            matches!(name, "content-length" | "accept-ranges" | "content-md5" | "content-digest")
+        });
+        response.map(|body| rewrite_links(body, names, links))
+    }
+
+    fn links(&self, site: &Arc<Site>, settings: &Settings) -> Links {
+        let base = format!("{}://{}", self.scheme, self.host.to_str().unwrap_or_default());
+        Links { site: site.clone(), keys: settings.link_keys.clone(), base }
+    }
+}
+
+impl Client {
+    pub(super) fn is_trusted(&self, settings: &Settings) -> bool {
+        Network::any_contains(&settings.config.http.trusted_proxies, self.ip)
+    }
+}
+
+fn is_text(headers: &HeaderMap) -> bool {
+    let kind =
+        headers.get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()).unwrap_or("text/");
+    let is_encoded =
+        headers.get(header::CONTENT_ENCODING).is_some_and(|coding| coding != "identity");
+    !is_encoded && ["text/", "json", "html", "octet-stream"].iter().any(|part| kind.contains(part))
+}
+
+/// On HTTP/1 the socket has checked the fields already.
+fn check_limits(head: &Parts, limits: &Limits) -> Result<(), Refusal> {
+    let too_large = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
+    let size = || {
+        head.headers
+            .iter()
+            .map(|(name, value)| name.as_str().len() + value.len() + 4)
+            .sum::<usize>()
+    };
+    let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
+    if head.method == Method::CONNECT || head.method == Method::TRACE {
+        Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "Shoal neither tunnels nor traces"))
+    } else if ByteSize(target as u64) > limits.url_length {
+        Err(Refusal::limit(StatusCode::URI_TOO_LONG, "url_length", limits.url_length))
+    } else if head.headers.len() > limits.header_count.get().into() {
+        Err(Refusal::limit(too_large, "header_count", limits.header_count))
+    } else if head.version == Version::HTTP_2 && ByteSize(size() as u64) > limits.header_size {
+        Err(Refusal::limit(too_large, "header_size", limits.header_size))
+    } else {
+        Ok(())
+    }
+}
+
+/// RFC 9112 §3.2.
+fn host_of(head: &Parts, client: &Client) -> Result<HeaderValue, Refusal> {
+    let mut fields = head.headers.get_all(header::HOST).into_iter();
+    let host = match (head.uri.authority(), fields.next(), fields.next()) {
+        (_, _, Some(_)) => None,
+        (Some(authority), ..) => authority.as_str().try_into().ok(),
+        (None, Some(host), None) => Some(host.clone()),
+        (None, None, None) if head.version == Version::HTTP_10 => {
+            client.local.to_string().try_into().ok()
+        }
+        (None, None, None) => None,
+    };
+    let is_plain = |byte: &u8| byte.is_ascii_alphanumeric() || b".:-_[]".contains(byte);
+    host.filter(|host: &HeaderValue| {
+        (1..=300).contains(&host.len()) && host.as_bytes().iter().all(is_plain)
+    })
+    .ok_or_else(|| Refusal::new(StatusCode::BAD_REQUEST, "the request needs one valid Host"))
+}

@@ -1,0 +1,213 @@
+//! Getting every mark to every node: pushed when it is published, and repaired by version vector.
+
+use std::{sync::Arc, time::Duration};
+
+use futures_util::future::join_all;
+use parking_lot::Mutex;
+use rand::seq::IteratorRandom;
+use serde::{Deserialize, Serialize};
+use shoal_membership::{Boot, NodeId};
+use shoal_policy::{
+    Stamp,
+    invalidation::{Exchange, LogId, Mark, Seq, VersionVector},
+};
+use tokio::sync::OwnedMutexGuard;
+
+use super::Invalidator;
+use crate::{metrics::METRICS, node::Node, peer};
+
+const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
+/// Exchanges with one peer in one go. Each carries a bounded share of what it lacks.
+const MAX_EXCHANGES: usize = 1024;
+
+/// An exchange, and what else its sender has to say about itself.
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct Gossip {
+    from: NodeId,
+    exchange: Exchange,
+    caught_up: bool,
+    /// The sender's log and clock, by which the times in its cookies are read.
+    log: LogId,
+    clock: Stamp,
+}
+
+#[derive(Default)]
+pub(super) struct Peer {
+    /// Held while trading with it. Whoever waits for this often finds its marks delivered.
+    trading: Arc<tokio::sync::Mutex<()>>,
+    known: Mutex<Known>,
+}
+
+#[derive(Default)]
+struct Known {
+    /// How far it has read and saved.
+    vector: Option<VersionVector>,
+    /// The life of the peer with which this node last traded.
+    boot: Option<Boot>,
+    /// Its log, a time on its clock, and a time here that was no earlier.
+    clock: Option<(LogId, Stamp, Stamp)>,
+}
+
+impl Invalidator {
+    /// Answers a peer's exchange. What that brought is durable before the peer hears so.
+    pub(crate) async fn trade(&'static self, node: &'static Node, theirs: Gossip) -> Gossip {
+        let vector = theirs.exchange.vector.clone();
+        self.take_in(node, theirs);
+        self.save(node).await;
+        self.gossip(node, Some(&vector))
+    }
+
+    /// Applies marks now and tells the peers. Returns those that have them.
+    pub(crate) async fn publish(
+        &'static self,
+        node: &'static Node,
+        marks: Vec<Mark>,
+    ) -> Vec<NodeId> {
+        METRICS.invalidations.add(1);
+        for mark in marks {
+            self.ledger.lock().publish(mark, node.clock.now());
+        }
+        self.flush(node).await
+    }
+
+    /// Saves what is published and sends it to every live peer. Returns those that have it.
+    pub(crate) async fn flush(&'static self, node: &'static Node) -> Vec<NodeId> {
+        let (log, seq) = self.own_head();
+        let view = node.membership.view();
+        let pushes = view.live_peers().map(|member| async move {
+            let peer = self.peer(member.id);
+            let turn = peer.trading.clone().lock_owned().await;
+            if !peer.has(log, seq) {
+                self.trade_with(node, member.id, turn).await;
+            }
+            peer.has(log, seq).then_some(member.id)
+        });
+        tokio::join!(join_all(pushes), self.save(node)).0.into_iter().flatten().collect()
+    }
+
+    /// Ends every wait, as a node does before it stops.
+    pub(crate) async fn flush_all(&'static self, node: &'static Node) {
+        self.ledger.lock().end_all_waits();
+        self.flush(node).await;
+    }
+
+    /// The latest time here that `time` on the clock of `log`'s node can have been.
+    pub(super) fn translate(&self, log: LogId, time: Stamp) -> Option<Stamp> {
+        if log == self.own_head().0 {
+            return Some(time);
+        }
+        let (_, theirs, ours) =
+            self.peers.iter().find_map(|p| p.known.lock().clock.filter(|c| c.0 == log))?;
+        Some(ours + time.since(theirs) - theirs.since(time))
+    }
+
+    /// The marks that `peer` lacked when it was last heard from.
+    pub(crate) fn lag_of(&self, peer: NodeId) -> Option<u64> {
+        let vector = self.peers.get(&peer)?.known.lock().vector.clone()?;
+        Some(vector.behind(&self.vector()))
+    }
+
+    pub(super) fn own_head(&self) -> (LogId, Seq) {
+        let ledger = self.ledger.lock();
+        (ledger.own_log(), ledger.published())
+    }
+
+    fn peer(&self, id: NodeId) -> Arc<Peer> {
+        self.peers.entry(id).or_default().clone()
+    }
+
+    async fn trade_with(
+        &'static self,
+        node: &'static Node,
+        id: NodeId,
+        _turn: OwnedMutexGuard<()>,
+    ) {
+        let (peer, boot) = (self.peer(id), node.membership.glance().member(id).map(|m| m.boot));
+        let wanted = self.vector();
+        for _ in 0..MAX_EXCHANGES {
+            let (asked, known) = (node.clock.now(), peer.known.lock().vector.clone());
+            let Ok(theirs) = peer::trade_marks(node, id, self.gossip(node, known.as_ref())).await
+            else {
+                return;
+            };
+            let (vector, caught_up) = (theirs.exchange.vector.clone(), theirs.caught_up);
+            if self.take_in(node, theirs) {
+                self.save(node).await;
+            }
+            let has_all = self.vector().behind(&vector) == 0;
+            if has_all {
+                self.trust.has_read(id, caught_up, asked, &node.membership.glance());
+            }
+            let done = has_all && vector.behind(&wanted) == 0;
+            let mut known = peer.known.lock();
+            (known.vector, known.boot) = (Some(vector), boot);
+            if done {
+                return;
+            }
+        }
+    }
+
+    fn gossip(&self, node: &Node, theirs: Option<&VersionVector>) -> Gossip {
+        let (ledger, clock) = (self.ledger.lock(), node.clock.now());
+        let exchange = ledger.exchange(theirs, clock);
+        METRICS.marks_sent.add(exchange.marks() as u64);
+        let caught_up = self.trust.doubt(clock) == Stamp::NEVER;
+        Gossip { from: node.id, exchange, caught_up, log: ledger.own_log(), clock }
+    }
+
+    /// Says whether any mark was new.
+    fn take_in(&self, node: &Node, theirs: Gossip) -> bool {
+        let now = node.clock.now();
+        self.peer(theirs.from).known.lock().clock = Some((theirs.log, theirs.clock, now));
+        let new = self.ledger.lock().receive(theirs.exchange, now);
+        for (_, tou) in &new {
+            METRICS.invalidation_lag.observe(now.since(*tou));
+        }
+        !new.is_empty()
+    }
+}
+
+impl Peer {
+    fn has(&self, log: LogId, seq: Seq) -> bool {
+        self.known.lock().vector.as_ref().is_some_and(|vector| vector.get(log) >= seq)
+    }
+}
+
+/// Ends waits when their TTI is over, pushes what is new, and repairs with one peer a second.
+pub(crate) async fn deliver(node: &'static Node) {
+    let (invalidator, mut changes) = (&node.invalidator, node.membership.changes());
+    let mut next_repair = Stamp::NEVER;
+    loop {
+        let (now, view) = (node.clock.now(), node.membership.view());
+        invalidator.ledger.lock().advance(now);
+        let (log, seq) = invalidator.own_head();
+        let repair = (now >= next_repair).then(|| {
+            next_repair = now + REPAIR_INTERVAL;
+            invalidator.peers.retain(|id, _| view.member(*id).is_some());
+            view.live_peers().map(|peer| peer.id).choose(&mut rand::rng())
+        });
+
+        let mut owed = false;
+        for member in view.live_peers() {
+            let (id, peer) = (member.id, invalidator.peer(member.id));
+            let is_due = !peer.has(log, seq)
+                || peer.known.lock().boot != Some(member.boot)
+                || invalidator.trust.awaits(id);
+            owed |= is_due;
+            if (is_due || repair == Some(Some(id)))
+                && let Ok(turn) = peer.trading.clone().try_lock_owned()
+            {
+                tokio::spawn(invalidator.trade_with(node, id, turn));
+            }
+        }
+        tokio::spawn(invalidator.save(node));
+
+        let retry = if owed { now + Duration::from_millis(50) } else { next_repair };
+        let deadline = invalidator.ledger.lock().deadline().map_or(retry, |due| due.min(retry));
+        tokio::select! {
+            () = tokio::time::sleep(deadline.since(node.clock.now())) => {}
+            () = invalidator.news.notified() => {}
+            _ = changes.changed() => {}
+        }
+    }
+}

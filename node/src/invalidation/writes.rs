@@ -1,0 +1,119 @@
+//! What a write invalidates, and how its writer comes to read it (RFC 9111 §4.4, RFC 9875 §3).
+
+use std::time::Duration;
+
+use http::{HeaderMap, HeaderValue, Method, header};
+use shoal_policy::{
+    Stamp,
+    invalidation::{Delay, Mark, OwnWrites, Selector, Strength, invalidated_tags},
+};
+
+use super::Invalidator;
+use crate::{
+    config::ReadYourWrites,
+    metrics::METRICS,
+    node::{Node, Settings},
+    origin::resolve,
+    site::{Site, Terms, split_url},
+};
+
+/// How long after its TTI a cookie still speaks for a mark, which may be slow to arrive.
+const DELIVERY: Duration = Duration::from_secs(10);
+
+/// An unsafe request that has been to the origin.
+pub(crate) struct Write<'a> {
+    pub(crate) site: &'a Site,
+    pub(crate) terms: &'a Terms,
+    pub(crate) method: &'a Method,
+    pub(crate) host: &'a str,
+    pub(crate) target: &'a str,
+    /// It succeeded, or may have.
+    pub(crate) took_effect: bool,
+    pub(crate) response: &'a HeaderMap,
+}
+
+impl Write<'_> {
+    fn selectors(&self) -> Vec<Selector> {
+        let (site, name) = (self.site, || self.site.name.clone());
+        let (mut tags, mut targets) = (invalidated_tags(self.response), Vec::new());
+        if self.took_effect {
+            tags.extend(site.conflicts.write_tags(self.method, self.target));
+            targets.push(self.target.to_owned());
+            let named = [header::LOCATION, header::CONTENT_LOCATION];
+            targets.extend(
+                named.iter().filter_map(|name| self.target_named(self.response.get(name)?)),
+            );
+        }
+        let urls = targets.iter().map(|target| Selector::Url {
+            site: name(),
+            target: site.terms(target).canonical(target).into_owned(),
+        });
+        let mut selectors: Vec<_> =
+            urls.chain(tags.into_iter().map(|tag| Selector::Tag { site: name(), tag })).collect();
+        selectors.dedup();
+        selectors
+    }
+
+    /// A write cannot invalidate the URLs of another site.
+    fn target_named(&self, reference: &HeaderValue) -> Option<String> {
+        let upstream = &self.site.upstream;
+        let url = resolve(&upstream.uri(self.target)?, reference.to_str().ok()?)?.to_string();
+        let (_, host, path) = split_url(&url)?;
+        let as_client_sees_it = || {
+            crate::site::below(self.site.mount(), path)
+                .filter(|_| host.eq_ignore_ascii_case(self.host))
+        };
+        upstream.target_of(host, path).or_else(as_client_sees_it).map(Into::into)
+    }
+}
+
+impl Invalidator {
+    /// Records a write durably. In `client` mode, returns the cookie for its writer.
+    pub(crate) async fn after_write(
+        &'static self,
+        node: &'static Node,
+        write: Write<'_>,
+        mut own_writes: OwnWrites,
+    ) -> Option<HeaderValue> {
+        let (selectors, settings) = (write.selectors(), node.settings.load_full());
+        if selectors.is_empty() {
+            return None;
+        }
+        let by_cookie = settings.config.invalidation.read_your_writes == ReadYourWrites::Client;
+        let (tti, now) = (node.tti(write.terms), node.clock.now());
+        for selector in &selectors {
+            own_writes.add(selector.fingerprint(), tti + DELIVERY, now);
+        }
+        let marks =
+            selectors.into_iter().map(|selector| Mark { selector, strength: Strength::Hard });
+        let delay = Delay { tti, max_writes: write.terms.max_writes, applies_here: !by_cookie };
+        self.delay(node, marks.collect(), delay, now).await;
+
+        let key = settings.cookie_keys.first().filter(|_| by_cookie)?;
+        own_writes.set_cookie(self.own_head().0, key, now).try_into().ok()
+    }
+
+    /// Starts the marks' wait. Returns the peers that have them, which is none unless the TTI is 0.
+    pub(crate) async fn delay(
+        &'static self,
+        node: &'static Node,
+        marks: Vec<Mark>,
+        delay: Delay,
+        now: Stamp,
+    ) -> Vec<shoal_membership::NodeId> {
+        if delay.tti.is_zero() {
+            return self.publish(node, marks).await;
+        }
+        METRICS.invalidations.add(1);
+        for mark in marks {
+            self.ledger.lock().write(mark, delay, now);
+        }
+        self.news.notify_one();
+        self.save(node).await;
+        Vec::new()
+    }
+
+    pub(crate) fn read_cookie(&self, settings: &Settings, value: &[u8], now: Stamp) -> OwnWrites {
+        OwnWrites::decode(value, &settings.cookie_keys, |log, time| self.translate(log, time), now)
+    }
+}

@@ -1,0 +1,179 @@
+//! Every metric, declared once. The exposition and the reference page are made from this list.
+
+mod instruments;
+
+use std::fmt::Write as _;
+
+use instruments::{Counter, Counters, Gauge, Gauges, Histogram, Instrument};
+
+/// Declares the values of a label.
+macro_rules! label {
+    ($(#[doc = $doc:literal])* $name:ident as $label:literal: $($value:ident = $text:literal),+) => {
+        $(#[doc = $doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+        pub(crate) enum $name { $($value),+ }
+
+        impl instruments::Label for $name {
+            const NAME: &str = $label;
+            const VALUES: &[(Self, &str)] = &[$((Self::$value, $text)),+];
+
+            fn index(self) -> usize {
+                self as usize
+            }
+        }
+    };
+}
+
+label!(
+    /// Where a response came from.
+    Tier as "tier": Memory = "memory", Disk = "disk", Local = "local", Peer = "peer",
+    Origin = "origin", Shoal = "shoal"
+);
+label!(Class as "class": Informational = "1xx", Success = "2xx", Redirect = "3xx",
+    ClientError = "4xx", ServerError = "5xx");
+label!(MemberState as "state": Alive = "alive", Suspect = "suspect", Down = "down",
+    Draining = "draining", Drained = "drained");
+
+macro_rules! metrics {
+    ($( $(#[doc = $help:literal])+ $name:ident: $kind:ty, )+) => {
+        pub(crate) struct Metrics {
+            $( $(#[doc = $help])+ pub(crate) $name: $kind, )+
+        }
+
+        pub(crate) static METRICS: Metrics = Metrics { $( $name: <$kind>::new(), )+ };
+
+        fn declared() -> Vec<(String, &'static str, &'static dyn Instrument)> {
+            let all: [(_, _, &dyn Instrument); _] =
+                [$( (stringify!($name), concat!($($help),+).trim(), &METRICS.$name), )+];
+            all.map(|(name, help, it)| (format!("shoal_{name}{}", it.suffix()), help, it)).into()
+        }
+    };
+}
+
+metrics! {
+    /// Requests from clients, by where the response came from: this node's memory, disk or local
+    /// cache, a peer's cache, the origin, or Shoal itself.
+    requests: Counters<Tier>,
+    /// Body bytes sent to clients, by the same tiers.
+    served_bytes: Counters<Tier>,
+    /// Responses to clients, by the class of their status.
+    responses: Counters<Class>,
+    /// Requests and connections refused for a limit.
+    refused: Counter,
+    /// Client connections accepted.
+    connections_opened: Counter,
+    /// Client connections ended.
+    connections_closed: Counter,
+    /// Requests sent to origins.
+    origin_requests: Counter,
+    /// Fetches that no origin answered.
+    origin_failures: Counter,
+    /// Body bytes received from origins.
+    origin_bytes: Counter,
+    /// The time until an origin's response headers.
+    origin_latency: Histogram,
+    /// The time until a peer's answer from its cache.
+    peer_latency: Histogram,
+    /// Requests that passed over a peer because it did not answer.
+    peer_failovers: Counter,
+    /// Body bytes received from peers.
+    peer_bytes: Counter,
+    /// Transfers that were cut and went on from another source.
+    transfers_resumed: Counter,
+    /// Objects offered to a peer after a hit.
+    offers: Counter,
+    /// Offers skipped because their queue was full. The next hit offers again.
+    offers_dropped: Counter,
+    /// Objects copied here from peers.
+    copies: Counter,
+    /// Writes and purges that made a mark on this node.
+    invalidations: Counter,
+    /// Marks sent to peers, counted once for each peer.
+    marks_sent: Counter,
+    /// The time from a write or purge on another node to its mark's arrival here, the TTI included.
+    invalidation_lag: Histogram,
+    /// Marks that the furthest live peer is known to lack.
+    invalidation_backlog: Gauge,
+    /// Marks that wait for their TTI.
+    marks_waiting: Gauge,
+    /// Selectors that are marked.
+    marks: Gauge,
+    /// 1 while the node revalidates what it stored before it came back.
+    catching_up: Gauge,
+    /// Objects evicted from the disk.
+    evictions: Counter,
+    /// Body files dropped because they were damaged or missing.
+    damaged_bodies: Counter,
+    /// Objects on disk.
+    objects: Gauge,
+    /// The space that they take.
+    disk_used_bytes: Gauge,
+    /// The most that the data directory may hold.
+    disk_size_bytes: Gauge,
+    /// 1 while the disk refuses writes.
+    disk_failing: Gauge,
+    /// The memory that cached objects take.
+    memory_used_bytes: Gauge,
+    /// Members as this node sees them, itself included.
+    members: Gauges<MemberState>,
+    /// 1 while `/readyz` succeeds.
+    ready: Gauge,
+}
+
+impl Tier {
+    /// Whether the cluster answered without the origin.
+    pub(crate) fn is_hit(self) -> bool {
+        !matches!(self, Self::Origin | Self::Shoal)
+    }
+}
+
+impl From<http::StatusCode> for Class {
+    fn from(status: http::StatusCode) -> Self {
+        match status.as_u16() {
+            ..200 => Self::Informational,
+            200..300 => Self::Success,
+            300..400 => Self::Redirect,
+            400..500 => Self::ClientError,
+            _ => Self::ServerError,
+        }
+    }
+}
+
+/// In Prometheus's text format.
+pub(crate) fn exposition() -> String {
+    let mut text = String::new();
+    for (name, help, instrument) in declared() {
+        let _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {}", instrument.kind());
+        for (series, value) in instrument.samples() {
+            let _ = writeln!(text, "{name}{series} {value}");
+        }
+    }
+    text
+}
+
+/// The reference of all metrics, as Markdown.
+pub fn metrics_reference() -> String {
+    let mut page = String::from(
+        "# Metrics\n\n<!-- Made by `make docs` from the declarations in node/src/metrics. -->\n\n\
+         `GET /metrics` on the admin port gives these in Prometheus's text format. It needs no \
+         token. Each node reports only itself.\n\n| Name | Type | Label | Meaning |\n|---|---|---|---|\n",
+    );
+    for (name, help, instrument) in declared() {
+        let _ = writeln!(
+            page,
+            "| `{name}` | {} | {} | {help} |",
+            instrument.kind(),
+            instrument.label()
+        );
+    }
+    page
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_reference_page_is_current() {
+        let page = include_str!("../../../docs/metrics.md");
+        assert!(page == super::metrics_reference(), "run `make docs`");
+    }
+}

@@ -1,0 +1,67 @@
+//! Pooled HTTP and HTTPS connections to a site's origins.
+
+use std::{
+    path::Path,
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use anyhow::{Context, Result, ensure};
+use hyper_rustls::{HttpsConnector, HttpsConnectorBuilder};
+use hyper_util::{
+    client::legacy::{Client, connect::HttpConnector},
+    rt::{TokioExecutor, TokioTimer},
+};
+use rustls::{
+    RootCertStore,
+    pki_types::{CertificateDer, pem::PemObject},
+};
+use shoal_membership::crypto_provider;
+
+use crate::{body::Body, config::SiteConfig};
+
+pub(super) type Pool = Client<HttpsConnector<HttpConnector>, Body>;
+
+static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    Arc::new(roots)
+});
+
+/// Blocks.
+pub(super) fn new(site: &SiteConfig) -> Result<Pool> {
+    let mut roots = SYSTEM_ROOTS.clone();
+    if let Some(path) = &site.ca_file {
+        for certificate in read_certificates(path)? {
+            let unusable = || format!("{} holds an unusable certificate", path.display());
+            Arc::make_mut(&mut roots).add(certificate).with_context(unusable)?;
+        }
+    }
+    let tls = rustls::ClientConfig::builder_with_provider(crypto_provider())
+        .with_safe_default_protocol_versions()?
+        .with_root_certificates(roots)
+        .with_no_client_auth();
+
+    let mut tcp = HttpConnector::new();
+    tcp.enforce_http(false);
+    tcp.set_nodelay(true);
+    tcp.set_connect_timeout(Some(site.connect_timeout.0));
+    tcp.set_keepalive(Some(Duration::from_secs(30)));
+    let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
+    Ok(Client::builder(TokioExecutor::new())
+        .pool_timer(TokioTimer::new())
+        .pool_idle_timeout(Duration::from_secs(30))
+        .pool_max_idle_per_host(256)
+        .http1_max_headers(256)
+        .build(connector.enable_http1().wrap_connector(tcp)))
+}
+
+/// Blocks.
+pub(crate) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>> {
+    let unreadable = || format!("cannot read the certificates in {}", path.display());
+    let pem = shoal_api::text::read(path, 16 << 20).with_context(unreadable)?;
+    let found: Result<Vec<_>, _> = CertificateDer::pem_slice_iter(pem.as_bytes()).collect();
+    let found = found.with_context(unreadable)?;
+    ensure!(!found.is_empty(), "{} holds no PEM certificate", path.display());
+    Ok(found)
+}

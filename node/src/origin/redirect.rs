@@ -1,0 +1,75 @@
+//! Following an origin's redirect, and presenting its result as the origin's own answer.
+
+use http::{HeaderMap, HeaderValue, Response, Uri, header};
+use shoal_policy::cache::fields;
+
+/// Where a response to a request for `from` redirects to.
+pub(super) fn destination<B>(from: &Uri, response: &Response<B>) -> Option<Uri> {
+    let redirects = matches!(response.status().as_u16(), 301..=303 | 307 | 308);
+    let location = response.headers().get(header::LOCATION).filter(|_| redirects)?;
+    let to = resolve(from, location.to_str().ok()?)?;
+    (to.scheme_str() == Some("https") || to.scheme() == from.scheme()).then_some(to)
+}
+
+/// RFC 3986 §5.2.
+pub(crate) fn resolve(base: &Uri, reference: &str) -> Option<Uri> {
+    let reference = reference.split('#').next()?;
+    let (scheme, authority) = (base.scheme_str()?, base.authority()?);
+    let has_scheme = reference.split(['/', '?']).next()?.ends_with(':');
+    let url = match reference.as_bytes() {
+        _ if has_scheme => reference.to_owned(),
+        [b'/', b'/', ..] => format!("{scheme}:{reference}"),
+        [b'/', ..] => format!("{scheme}://{authority}{reference}"),
+        [] | [b'?', ..] => format!("{scheme}://{authority}{}{reference}", base.path()),
+        _ => {
+            let (mut folder, mut rest) = (base.path().rsplit_once('/')?.0, reference);
+            while let Some((step @ ("." | ".."), below)) = rest.split_once('/') {
+                let parent = folder.rsplit_once('/').map_or("", |(parent, _)| parent);
+                (folder, rest) = (if step == ".." { parent } else { folder }, below);
+            }
+            format!("{scheme}://{authority}{folder}/{rest}")
+        }
+    };
+    url.parse().ok()
+}
+
+/// Adds to `result` what the redirect said about the resource and about who may have it.
+pub(super) fn inherit(result: &mut HeaderMap, redirect: &HeaderMap, personal: bool) {
+    for (name, value) in redirect {
+        let text = name.as_str();
+        let is_metadata = (text.starts_with("x-") && !text.starts_with("x-xet-"))
+            || text.starts_with("docker-")
+            || matches!(text, "surrogate-key" | "cache-tag" | "cache-groups");
+        if is_metadata {
+            result.insert(name, value.clone());
+        } else if name == header::VARY || name == header::SET_COOKIE {
+            result.append(name, value.clone());
+        }
+    }
+    // The second host knows nothing of the client, so its `public` cannot speak for the first.
+    let says = |directive| fields::has_token(redirect, &header::CACHE_CONTROL, directive);
+    if says("private") || (personal && !says("public")) {
+        result.remove("cdn-cache-control");
+        result.insert(header::CACHE_CONTROL, HeaderValue::from_static("private"));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn references_resolve_against_the_request() {
+        let base = "https://a/b/c/d?q".parse().unwrap();
+        for (reference, url) in [
+            ("http://x/y", "http://x/y"),
+            ("//x/y", "https://x/y"),
+            ("/y#top", "https://a/y"),
+            ("?r", "https://a/b/c/d?r"),
+            ("e?u=http://x", "https://a/b/c/e?u=http://x"),
+            ("./../../../e", "https://a/e"),
+        ] {
+            assert_eq!(resolve(&base, reference).unwrap(), url);
+        }
+    }
+}

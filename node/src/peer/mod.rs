@@ -1,0 +1,10 @@
+//! The peer protocol: its messages, the calls that a node makes, and the service that answers them.
+
+mod calls;
+mod flow;
+mod service;
+mod wire;
+
+pub(crate) use calls::{admin, fetch, look, offer, read, trade_marks};
+pub(crate) use service::serve;
+pub(crate) use wire::{Failure, Pace};

@@ -1,0 +1,158 @@
+//! Answering peers. A request is served here, whatever this node's view of placement, so none loops.
+
+use std::{ops::Range, sync::Arc, time::Duration};
+
+use quinn::{Connection, RecvStream, SendStream};
+use serde::Serialize;
+use shoal_policy::{Age, Stamp, cache::RequestDirectives, invalidation::Bar};
+use shoal_storage::Key;
+use tokio::sync::mpsc;
+
+use super::{
+    Pace, flow,
+    wire::{self, Fetch, Follows, Head, Request},
+};
+use crate::{
+    admin,
+    body::Body,
+    cache::{self, Ask, Holdings, Version},
+    codec::Fields,
+    node::Node,
+};
+
+const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
+
+struct Caller {
+    node: &'static Node,
+    send: SendStream,
+    recv: RecvStream,
+}
+
+pub(crate) async fn serve(node: &'static Node, mut connections: mpsc::Receiver<Connection>) {
+    while let Some(connection) = connections.recv().await {
+        tokio::spawn(async move {
+            while let Ok((send, recv)) = connection.accept_bi().await {
+                node.tasks.spawn(Caller { node, send, recv }.serve());
+            }
+        });
+    }
+}
+
+impl Caller {
+    async fn serve(mut self) {
+        let node = self.node;
+        let request = tokio::time::timeout(REQUEST_PATIENCE, wire::receive(&mut self.recv)).await;
+        let asked = node.clock.now();
+        match request {
+            Ok(Ok(Request::Fetch(fetch))) => match ask_of(node, fetch, asked) {
+                Ok(ask) => self.fetch(ask).await,
+                Err(reason) => self.refuse(reason).await,
+            },
+            Ok(Ok(Request::Look { key, wanted })) => {
+                self.answer(Box::pin(cache::describe(node, key, wanted, asked)).await).await;
+            }
+            Ok(Ok(Request::Read { key, version, part, pace })) => {
+                Box::pin(self.read(key, version, part, pace)).await;
+            }
+            Ok(Ok(Request::Offer(offer))) => {
+                self.answer(Box::pin(cache::take_offer(node, offer)).await).await
+            }
+            Ok(Ok(Request::Marks(theirs))) => {
+                self.answer(Box::pin(node.invalidator.trade(node, theirs)).await).await;
+            }
+            Ok(Ok(Request::Admin(json))) => match Box::pin(admin::obey(node, &json)).await {
+                Ok(json) => self.answer(json).await,
+                Err(reason) => self.refuse(reason).await,
+            },
+            Ok(Err(error)) => self.refuse(error.to_string()).await,
+            Err(_) => {}
+        }
+    }
+
+    async fn fetch(&mut self, ask: Ask) {
+        let (node, asked) = (self.node, ask.arrived);
+        let (response, tier, basis) = match cache::hit_in_memory(node, &ask) {
+            Some(answer) => (answer.response, answer.tier, answer.basis),
+            None => {
+                let answer = Box::pin(async {
+                    node.joined().await;
+                    cache::answer_here(node, Arc::new(ask)).await
+                });
+                tokio::select! {
+                    biased;
+                    answer = answer => (answer.response, answer.tier, answer.basis),
+                    _ = self.send.stopped() => return,
+                }
+            }
+        };
+        let (head, body) = response.into_parts();
+        let (follows, body) = match body {
+            Body::Whole(bytes) if bytes.len() <= flow::FIRST_CREDIT => {
+                (Follows::Inline(bytes), None)
+            }
+            body => (Follows::Stream(body.left()), Some(body)),
+        };
+        self.answer(Head {
+            status: head.status.as_u16(),
+            fields: Fields::pack(&head.headers),
+            tier,
+            basis: basis.map(|tor| Age::of_request(tor, asked, node.clock.steady_since)),
+            body: follows,
+        })
+        .await;
+        if let Some(body) = body {
+            Box::pin(flow::send(node, body, Pace::Client, &mut self.send, &mut self.recv)).await;
+        }
+    }
+
+    async fn read(&mut self, key: Key, version: Version, part: Range<u64>, pace: Pace) {
+        let holdings = Holdings::of(self.node, key).await;
+        let Some(held) = holdings.all().filter(|held| held.record.facts.version == version).last()
+        else {
+            return self.refuse("it no longer has that version").await;
+        };
+        // The rest of a body whose length nobody knows yet.
+        let open_ended = part.end == u64::MAX && held.content.length().is_none();
+        let body = cache::read(self.node, &held, (!open_ended).then_some(part.clone()), None).await;
+        match body.map(|body| if open_ended { body.slice(part.start, None) } else { body }) {
+            Ok(body) => {
+                self.answer(body.left()).await;
+                flow::send(self.node, body, pace, &mut self.send, &mut self.recv).await;
+            }
+            Err(broken) => self.refuse(broken.to_string()).await,
+        }
+    }
+
+    /// A caller that has gone needs no answer.
+    async fn answer(&mut self, value: impl Serialize + Sync) {
+        let _ = wire::send(&mut self.send, &Ok::<_, String>(value)).await;
+    }
+
+    async fn refuse(&mut self, reason: impl Into<String>) {
+        let _ = wire::send(&mut self.send, &Err::<(), _>(reason.into())).await;
+    }
+}
+
+fn ask_of(node: &Node, fetch: Fetch, arrived: Stamp) -> Result<Ask, &'static str> {
+    let site = node.settings.load().sites.named(&fetch.site).ok_or("it has no such site")?.clone();
+    let headers = fetch.fields.unpack().ok_or("the fields are not valid")?;
+    let time = |age: Age| age.update_time(arrived, node.clock.steady_since);
+    let [hard, soft] = fetch.bar.map(|age| age.map(time).unwrap_or_default());
+    if !fetch.target.starts_with('/') {
+        return Err("the target is not valid");
+    }
+    Ok(Ask {
+        terms: site.terms(&fetch.target),
+        site,
+        key: fetch.key,
+        target: fetch.target,
+        method: fetch.method.parse().map_err(|_| "the method is not valid")?,
+        directives: RequestDirectives::parse(&headers),
+        headers,
+        query: fetch.query,
+        arrived,
+        own_writes: Default::default(),
+        bar: Bar { hard, soft, doubt: Stamp::NEVER },
+        silent: fetch.silent,
+    })
+}

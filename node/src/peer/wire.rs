@@ -1,0 +1,130 @@
+//! What peers say to each other. Each call is one QUIC stream.
+//!
+//! The caller sends a [`Request`] and the callee answers with one value, each as a 32-bit length and
+//! that many bytes. A body may follow the answer, up to the end of the stream.
+
+use std::ops::Range;
+
+use bytes::Bytes;
+use quinn::{RecvStream, SendStream};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use shoal_membership::{NodeId, Unreachable};
+use shoal_policy::Age;
+use shoal_storage::Key;
+
+use crate::{
+    cache::{Basis, Offer, Version, Wanted},
+    codec::{self, Fields},
+    invalidation::Gossip,
+    metrics::Tier,
+};
+
+/// New requests go at the end. A node that does not know one refuses it.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Request {
+    /// Answer this read, from your cache or the origin. Gives a [`Head`] and a body.
+    Fetch(Fetch),
+    /// Describe what you hold. Gives an optional `Copy`.
+    Look { key: Key, wanted: Wanted },
+    /// Send a part of a body that you hold. Gives its length, if known, and the bytes.
+    Read { key: Key, version: Version, part: Range<u64>, pace: Pace },
+    /// Gives an `Uptake`.
+    Offer(Offer),
+    /// Gives a [`Gossip`] in return.
+    Marks(Gossip),
+    /// An admin command in JSON, which tolerates fields that one side does not know. Gives JSON.
+    Admin(Vec<u8>),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Fetch {
+    pub(super) site: String,
+    pub(super) key: Key,
+    pub(super) target: String,
+    pub(super) method: String,
+    pub(super) fields: Fields,
+    pub(super) query: Bytes,
+    /// The ages of the latest hard and soft updates that the answer must be newer than.
+    pub(super) bar: [Option<Age>; 2],
+    pub(super) silent: Vec<NodeId>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Head {
+    pub(super) status: u16,
+    pub(super) fields: Fields,
+    pub(super) tier: Tier,
+    pub(super) basis: Basis<Age>,
+    pub(super) body: Follows,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) enum Follows {
+    /// Nothing: this is the whole body.
+    Inline(Bytes),
+    Stream(Option<u64>),
+}
+
+/// How fast a body may be sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Pace {
+    /// A client is waiting.
+    Client,
+    /// Within `cluster.copy_bandwidth`.
+    Copy,
+    /// Within so many bytes a second.
+    HandOver(u64),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum Failure {
+    #[error(transparent)]
+    Unreachable(#[from] Unreachable),
+    #[error("it refused: {0}")]
+    Refused(String),
+    #[error("the call broke off: {0}")]
+    Broken(String),
+}
+
+impl Failure {
+    pub(super) fn broken(error: impl ToString) -> Self {
+        Self::Broken(error.to_string())
+    }
+}
+
+pub(super) fn frame(value: &impl Serialize) -> Bytes {
+    let mut frame = Vec::with_capacity(512);
+    frame.extend([0; 4]);
+    codec::encode_into(value, &mut frame);
+    let length = (frame.len() - 4) as u32;
+    frame[..4].copy_from_slice(&length.to_le_bytes());
+    frame.into()
+}
+
+pub(super) async fn send(stream: &mut SendStream, value: &impl Serialize) -> Result<(), Failure> {
+    stream.write_chunk(frame(value)).await.map_err(Failure::broken)
+}
+
+pub(super) async fn receive<T: DeserializeOwned>(stream: &mut RecvStream) -> Result<T, Failure> {
+    let mut length = [0; 4];
+    stream.read_exact(&mut length).await.map_err(Failure::broken)?;
+    let length = u32::from_le_bytes(length) as usize;
+    if length > codec::MAX_SIZE {
+        return Err(Failure::broken("the frame is too large"));
+    }
+    let mut bytes = vec![0; length];
+    stream.read_exact(&mut bytes).await.map_err(Failure::broken)?;
+    codec::decode(&bytes).ok_or_else(|| Failure::broken("the frame cannot be decoded"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_frame_is_stable() {
+        let wanted = Wanted::Variant(shoal_storage::VariantId([2; 16]));
+        let golden = [&[50, 0, 0, 0, 1][..], &[7; 32], &[1], &[2; 16]].concat();
+        assert_eq!(frame(&Request::Look { key: Key([7; 32]), wanted }), golden);
+    }
+}

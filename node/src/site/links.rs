@@ -1,0 +1,100 @@
+//! Turning an origin's URLs into Shoal's.
+//!
+//! A link to another host becomes `/_shoal/MAC/SCHEME/HOST/…`. The MAC shows that one of the site's
+//! own indexes named that host, so clients cannot use such paths to reach any other.
+
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+
+use super::Site;
+use crate::refusal::Refusal;
+
+/// How the target of a link to another host starts.
+pub(crate) const LINKED: &str = "/_shoal/";
+
+/// The first signs, and all are accepted.
+#[derive(Clone)]
+pub(crate) struct LinkKeys(pub(crate) Vec<[u8; 32]>);
+
+impl LinkKeys {
+    /// Checks a linked target, and returns it without its MAC, which is no part of its key.
+    pub(crate) fn open(&self, site: &Site, target: &str) -> Result<String, Refusal> {
+        let mut parts = target.strip_prefix(LINKED).unwrap_or_default().splitn(4, '/');
+        let mut next = || parts.next().unwrap_or_default();
+        let (mac, scheme, host, path) = (u128::from_str_radix(next(), 16), next(), next(), next());
+        let signed = self.0.iter().any(|key| mac == Ok(sign(key, site, scheme, host)));
+        match signed && site.links_to(host) {
+            true => Ok(format!("{LINKED}{scheme}/{host}/{path}")),
+            false => Err(Refusal::new(StatusCode::FORBIDDEN, "no index of this site links there")),
+        }
+    }
+}
+
+fn sign(key: &[u8; 32], site: &Site, scheme: &str, host: &str) -> u128 {
+    let mut mac = [0; 16];
+    let message = format!("{}\n{scheme}\n{host}", site.name);
+    blake3::Hasher::new_keyed(key).update(message.as_bytes()).finalize_xof().fill(&mut mac);
+    u128::from_le_bytes(mac)
+}
+
+impl Site {
+    fn links_to(&self, host: &str) -> bool {
+        self.link_hosts.contains(host)
+    }
+}
+
+/// The URLs that one client should be given.
+pub(crate) struct Links {
+    pub(crate) site: Arc<Site>,
+    pub(crate) keys: LinkKeys,
+    /// The scheme and the authority by which the client reached Shoal.
+    pub(crate) base: String,
+}
+
+impl Links {
+    /// Points redirects to the origin's own address at Shoal.
+    pub(crate) fn relocate(&self, headers: &mut HeaderMap) {
+        for name in [header::LOCATION, header::CONTENT_LOCATION] {
+            let url = headers.get(&name).and_then(|url| self.own(url.to_str().ok()?));
+            if let Some(url) = url.and_then(|url| HeaderValue::try_from(url).ok()) {
+                headers.insert(name, url);
+            }
+        }
+    }
+
+    /// Shoal's URL for a link in an index, if it should have one.
+    pub(super) fn link(&self, url: &str) -> Option<String> {
+        self.own(url).or_else(|| {
+            let (scheme, host, path) = split_url(url)?;
+            let mac = sign(self.keys.0.first()?, &self.site, scheme, host);
+            let (base, prefix) = (&self.base, self.site.mount());
+            (self.site.links_to(host))
+                .then(|| format!("{base}{prefix}{LINKED}{mac:032x}/{scheme}/{host}{path}"))
+        })
+    }
+
+    fn own(&self, url: &str) -> Option<String> {
+        let (upstream, prefix) = (&self.site.upstream, self.site.mount());
+        match split_url(url) {
+            Some((_, host, path)) => {
+                let target = upstream.target_of(host, path)?;
+                // A bare origin is often a base to which the client appends a path.
+                let bare = target == "/" && !path.ends_with('/');
+                Some(format!("{}{prefix}{}", self.base, if bare { "" } else { &target }))
+            }
+            None if url.starts_with('/') && !url.starts_with("//") => {
+                Some(format!("{prefix}{}", upstream.target_of_path(url)?))
+            }
+            None => None,
+        }
+    }
+}
+
+/// The scheme, the authority and the rest of an absolute HTTP URL.
+pub(crate) fn split_url(url: &str) -> Option<(&str, &str, &str)> {
+    let (scheme, rest) = url.split_once("://").filter(|(s, _)| matches!(*s, "http" | "https"))?;
+    let (host, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
+    let plain = |c: char| c.is_ascii_alphanumeric() || "-_.:[]".contains(c);
+    (!host.is_empty() && host.chars().all(plain)).then_some((scheme, host, path))
+}

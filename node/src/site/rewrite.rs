@@ -1,0 +1,111 @@
+//! Rewriting the links in an HTML or JSON index as it streams by.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+
+use super::Links;
+use crate::body::Body;
+
+/// A longer value is no link.
+const MAX_LINK: usize = 8 << 10;
+/// How far before a value its name may begin.
+const CONTEXT: usize = 64;
+/// The most that is rewritten in one turn on the reactor.
+const STEP: usize = 128 << 10;
+
+pub(crate) fn rewrite_links(body: Body, names: Arc<[String]>, links: Links) -> Body {
+    let rewriter =
+        Rewriter { names, link: move |url: &str| links.link(url), held: vec![], sent: 0 };
+    let pieces = stream::unfold(Some((body, Bytes::new(), rewriter)), |state| async move {
+        let (mut body, mut piece, mut rewriter) = state?;
+        if piece.is_empty() {
+            piece = match body.next().await {
+                Some(Ok(piece)) => piece,
+                Some(Err(broken)) => return Some((Err(broken), None)),
+                None => return Some((Ok(rewriter.finish()), None)),
+            };
+        }
+        let output = rewriter.feed(&piece.split_to(piece.len().min(STEP)));
+        Some((Ok(output), Some((body, piece, rewriter))))
+    });
+    Body::stream(pieces, None)
+}
+
+struct Rewriter<F> {
+    names: Arc<[String]>,
+    link: F,
+    /// Some input that was sent already, as context, and then what could not be decided yet.
+    held: Vec<u8>,
+    sent: usize,
+}
+
+impl<F: Fn(&str) -> Option<String>> Rewriter<F> {
+    fn feed(&mut self, input: &[u8]) -> Bytes {
+        self.held.extend_from_slice(input);
+        let (text, mut output) = (&self.held, Vec::with_capacity(input.len() + 256));
+        let (mut copied, mut at, mut decided) = (self.sent, self.sent, text.len());
+        while let Some(open) = memchr::memchr2(b'"', b'\'', &text[at..]).map(|n| at + n) {
+            at = open + 1;
+            if !self.names.iter().any(|name| is_named(&text[..open], name.as_bytes())) {
+                continue;
+            }
+            let rest = &text[at..text.len().min(at + MAX_LINK)];
+            let Some(length) = memchr::memchr(text[open], rest) else {
+                if rest.len() < MAX_LINK {
+                    decided = open;
+                    break;
+                }
+                continue;
+            };
+            if let Some(url) = str::from_utf8(&rest[..length]).ok().and_then(&self.link) {
+                output.extend_from_slice(&text[copied..at]);
+                output.extend_from_slice(url.as_bytes());
+                copied = at + length;
+            }
+            at += length + 1;
+        }
+        output.extend_from_slice(&text[copied..decided]);
+        self.sent = decided.min(CONTEXT);
+        self.held.drain(..decided - self.sent);
+        output.into()
+    }
+
+    fn finish(mut self) -> Bytes {
+        self.held.split_off(self.sent).into()
+    }
+}
+
+/// Whether `before` ends in ` name=` or in `"name":`.
+fn is_named(before: &[u8], name: &[u8]) -> bool {
+    match before[before.len().saturating_sub(CONTEXT)..].trim_ascii_end() {
+        [rest @ .., b'='] => (rest.trim_ascii_end().strip_suffix(name))
+            .is_some_and(|rest| rest.last().is_some_and(u8::is_ascii_whitespace)),
+        [rest @ .., b':'] => (rest.trim_ascii_end().strip_suffix(b"\""))
+            .and_then(|rest| rest.strip_suffix(name))
+            .is_some_and(|rest| rest.ends_with(b"\"") && !rest.ends_with(b"\\\"")),
+        _ => false,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_named_links_change_however_the_input_is_cut() {
+        let input = r#"<a href="http://a/1" title="http://a/2"> <a href = 'http://b/3'>
+            {"url": "http://a/4", "note": "\"url\":\"http://a/5\"", "curl":"http://a/6"} href="htt"#;
+        let expected = input.replace("http://a/1", "/via/1").replace("http://a/4", "/via/4");
+        for size in 1..input.len() {
+            let link = |url: &str| url.strip_prefix("http://a").map(|path| format!("/via{path}"));
+            let names = ["href".to_owned(), "url".to_owned()].into();
+            let mut rewriter = Rewriter { names, link, held: vec![], sent: 0 };
+            let mut output: Vec<u8> =
+                input.as_bytes().chunks(size).flat_map(|piece| rewriter.feed(piece)).collect();
+            output.extend(rewriter.finish());
+            assert_eq!(String::from_utf8(output).unwrap(), expected, "in pieces of {size}");
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! What a site's rules say about one path.
+
+use std::{borrow::Cow, num::NonZeroU32, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use http::HeaderName;
+use shoal_api::Span;
+use shoal_policy::cache::CacheRules;
+use wildmatch::WildMatch;
+
+use crate::config::{Config, Cookies, Query, Rule};
+
+/// A query travels to its owner in one frame.
+const MAX_QUERY_SIZE: u64 = 1 << 20;
+
+#[derive(Clone, Debug)]
+pub(crate) struct Terms {
+    pub(crate) cache: CacheRules,
+    pub(crate) bypass: bool,
+    pub(crate) cookies: Cookies,
+    pub(crate) vary: Option<Arc<[HeaderName]>>,
+    pub(crate) tti: Duration,
+    pub(crate) max_writes: Option<NonZeroU32>,
+    pub(crate) cache_queries: bool,
+    pub(crate) max_query_size: u64,
+    pub(crate) rewrite_links: Option<Arc<[String]>>,
+    pub(crate) verify_digest: bool,
+    query: Query,
+    drop_query: Option<Arc<[WildMatch]>>,
+    place_by_segments: Option<usize>,
+}
+
+/// Every matching rule applies. Of two that set one key, the earlier wins.
+pub(super) struct Rules {
+    base: Terms,
+    rules: Vec<Compiled>,
+}
+
+struct Compiled {
+    paths: Vec<WildMatch>,
+    rule: Rule,
+    vary: Option<Arc<[HeaderName]>>,
+    rewrite_links: Option<Arc<[String]>>,
+    drop_query: Option<Arc<[WildMatch]>>,
+}
+
+impl Rules {
+    pub(super) fn new(config: &Config, rules: &[Rule]) -> Result<Self> {
+        let base = Terms {
+            cache: CacheRules {
+                max_heuristic: config.cache.max_heuristic.0,
+                stale_if_unreachable: config.cache.stale_if_unreachable.0,
+                set_cookie: config.cache.set_cookie,
+                ..CacheRules::default()
+            },
+            bypass: false,
+            cookies: Cookies::Pass,
+            vary: None,
+            tti: config.tti.0,
+            max_writes: config.invalidation.max_writes,
+            cache_queries: false,
+            max_query_size: 64 << 10,
+            rewrite_links: None,
+            verify_digest: false,
+            query: Query::Keep,
+            drop_query: None,
+            place_by_segments: None,
+        };
+        let compile = |(n, rule)| Compiled::new(rule).with_context(|| format!("rules.{n}"));
+        Ok(Self { base, rules: rules.iter().enumerate().map(compile).collect::<Result<_>>()? })
+    }
+
+    pub(super) fn is_empty(&self) -> bool {
+        self.rules.is_empty()
+    }
+
+    pub(super) fn terms(&self, target: &str) -> Terms {
+        let mut terms = self.base.clone();
+        if !self.rules.is_empty() {
+            // Decoded, so that no other spelling of a path escapes its rule.
+            let mut path =
+                percent_encoding::percent_decode_str(path_of(target)).decode_utf8_lossy();
+            while path.contains("//") {
+                path = path.replace("//", "/").into();
+            }
+            let applies = |rule: &&Compiled| {
+                rule.paths.is_empty() || rule.paths.iter().any(|pattern| pattern.matches(&path))
+            };
+            self.rules.iter().rev().filter(applies).for_each(|rule| rule.apply(&mut terms));
+        }
+        terms
+    }
+}
+
+impl Compiled {
+    fn new(rule: &Rule) -> Result<Self> {
+        for path in rule.path.iter() {
+            ensure!(path.starts_with(['/', '*']), "the path {path:?} must start with / or *");
+        }
+        ensure!(
+            rule.max_query_size.is_none_or(|size| size.0 <= MAX_QUERY_SIZE),
+            "max_query_size must be at most 1 MiB"
+        );
+        let field = |name: &String| name.parse().with_context(|| format!("vary has {name:?}"));
+        let patterns = |list: &[String]| list.iter().map(|text| WildMatch::new(text)).collect();
+        Ok(Self {
+            paths: patterns(&rule.path),
+            vary: rule.vary.as_ref().map(|names| names.iter().map(field).collect()).transpose()?,
+            rewrite_links: rule.rewrite_links.as_deref().map(Arc::from),
+            drop_query: rule.drop_query.as_deref().map(|list| Vec::into(patterns(list))),
+            rule: rule.clone(),
+        })
+    }
+
+    fn apply(&self, terms: &mut Terms) {
+        fn set<T>(term: &mut T, value: Option<impl Into<T>>) {
+            if let Some(value) = value {
+                *term = value.into();
+            }
+        }
+        fn set_list<T>(term: &mut Option<Arc<[T]>>, list: &Option<Arc<[T]>>) {
+            if let Some(list) = list {
+                *term = (!list.is_empty()).then(|| list.clone());
+            }
+        }
+        let (rule, cache) = (&self.rule, &mut terms.cache);
+        let time = |span: Option<Span>| span.map(|span| span.0);
+        // Both decide the lifetime, so each overrides a later rule's other.
+        if rule.immutable == Some(true) || rule.ttl.is_some() {
+            (cache.ttl, cache.immutable) = (time(rule.ttl), false);
+        }
+        set(&mut cache.immutable, rule.immutable);
+        set(&mut cache.default_ttl, time(rule.default_ttl));
+        set(&mut cache.negative_ttl, time(rule.negative_ttl));
+        set(&mut cache.ignore_no_store, rule.ignore_no_store);
+        set(&mut cache.stale_while_revalidate, time(rule.stale_while_revalidate));
+        set(&mut cache.stale_if_error, time(rule.stale_if_error));
+        set(&mut cache.set_cookie, rule.set_cookie);
+        set(&mut terms.bypass, rule.bypass);
+        set(&mut terms.query, rule.query);
+        set(&mut terms.cookies, rule.cookies);
+        set(&mut terms.place_by_segments, rule.place_by_segments.map(|n| usize::from(n.get())));
+        set(&mut terms.tti, time(rule.tti));
+        set(&mut terms.max_writes, rule.max_writes);
+        set(&mut terms.cache_queries, rule.cache_queries);
+        set(&mut terms.max_query_size, rule.max_query_size.map(|size| size.0));
+        set(&mut terms.verify_digest, rule.verify_digest);
+        set_list(&mut terms.vary, &self.vary);
+        set_list(&mut terms.rewrite_links, &self.rewrite_links);
+        set_list(&mut terms.drop_query, &self.drop_query);
+    }
+}
+
+impl Terms {
+    /// The target under which a read is cached, and for which the origin is asked.
+    pub(crate) fn canonical<'a>(&self, target: &'a str) -> Cow<'a, str> {
+        if self.query == Query::Keep && self.drop_query.is_none() {
+            return target.into();
+        }
+        let Some((path, query)) = target.split_once('?') else { return target.into() };
+        fn name(field: &str) -> &str {
+            field.split('=').next().unwrap_or(field)
+        }
+        let dropped = self.drop_query.as_deref().unwrap_or_default();
+        let mut fields: Vec<_> = query.split('&').filter(|field| !field.is_empty()).collect();
+        fields.retain(|field| !dropped.iter().any(|pattern| pattern.matches(name(field))));
+        match self.query {
+            Query::Keep => {}
+            // Stable, because the order of one field's values may matter.
+            Query::Sort => fields.sort_by_key(|field| name(field)),
+            Query::Ignore => fields.clear(),
+        }
+        if fields.is_empty() { path.into() } else { format!("{path}?{}", fields.join("&")).into() }
+    }
+
+    /// The part of `target` that decides where it lives, if that is not all of it.
+    pub(crate) fn placed_by<'a>(&self, target: &'a str) -> Option<&'a str> {
+        let (segments, path) = (self.place_by_segments?, path_of(target));
+        Some(path.match_indices('/').nth(segments).map_or(path, |(end, _)| &path[..end]))
+    }
+
+    /// Whether Shoal reads the body, which must therefore come unencoded.
+    pub(crate) fn reads_body(&self) -> bool {
+        self.verify_digest || self.rewrite_links.is_some()
+    }
+}
+
+pub(crate) fn path_of(target: &str) -> &str {
+    target.split_once('?').map_or(target, |(path, _)| path)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::SiteConfig;
+
+    fn rules(text: &str) -> Rules {
+        Rules::new(&Config::default(), &toml::from_str::<SiteConfig>(text).unwrap().rules).unwrap()
+    }
+
+    #[test]
+    fn the_earlier_of_two_rules_wins_key_by_key() {
+        let rules = rules("rules = [{path='*.deb', immutable=true}, {ttl=5, bypass=true}]");
+        let (package, other) = (rules.terms("/a.deb?x"), rules.terms("/b"));
+        assert!(package.cache.immutable && package.cache.ttl.is_none() && package.bypass);
+        assert_eq!((other.cache.immutable, other.cache.ttl), (false, Some(Duration::from_secs(5))));
+    }
+
+    #[test]
+    fn no_spelling_of_a_path_escapes_its_rule() {
+        let rules = rules("rules = [{path='/admin/*', bypass=true}]");
+        assert!(["/admin/x", "/%61dmin/x", "//admin//x"].iter().all(|p| rules.terms(p).bypass));
+    }
+
+    #[test]
+    fn a_query_is_sorted_and_thinned() {
+        let terms = rules("rules = [{query='sort', drop_query='utm_*'}]").terms("/");
+        assert_eq!(terms.canonical("/p?b=2&utm_x=1&a=9&b=1"), "/p?a=9&b=2&b=1");
+        assert_eq!(terms.canonical("/p?utm_x=1"), "/p");
+    }
+
+    #[test]
+    fn placement_takes_the_leading_segments() {
+        let terms = rules("rules = [{place_by_segments=2}]").terms("/");
+        assert_eq!(terms.placed_by("/video/7/part3.ts?a/b"), Some("/video/7"));
+        assert_eq!(terms.placed_by("/video"), Some("/video"));
+    }
+}

@@ -1,0 +1,33 @@
+//! Stories about real clusters. One binary, because each takes seconds to link.
+
+mod failover;
+mod fills;
+mod membership;
+mod privacy;
+mod proxy;
+mod routing;
+mod tools;
+
+const KIB: u64 = 1 << 10;
+const MIB: u64 = 1 << 20;
+
+/// An origin whose every path is a small, cacheable object that names itself.
+async fn plain_origin() -> shoal_testnet::Result<shoal_testnet::Origin> {
+    use shoal_testnet::{Origin, Reply};
+    Origin::start(async |seen| Reply::text(seen.path).max_age(3600)).await
+}
+
+/// Asks for `/0`, `/1` and so on, 16 at a time, and returns how many were hits.
+async fn sweep<'a>(
+    objects: usize,
+    through: impl Fn(usize) -> &'a shoal_testnet::Node,
+) -> shoal_testnet::Result<usize> {
+    use futures_util::{StreamExt, TryStreamExt, stream};
+    let one = async |n| {
+        let got = through(n).get(&format!("/{n}")).await?;
+        anyhow::ensure!(got.status == 200 && got.text() == format!("/{n}"), "/{n} gave {got:?}");
+        Ok(usize::from(got.is_hit()))
+    };
+    let hits = stream::iter(0..objects).map(one).buffer_unordered(16);
+    hits.try_fold(0, async |sum, hit| Ok(sum + hit)).await
+}
