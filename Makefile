@@ -3,7 +3,7 @@
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
-.PHONY: build run test test-long lint docs bench setup
+.PHONY: build run test test-long conformance lint docs bench setup
 
 build: setup
 	cargo build --locked --workspace --release
@@ -17,6 +17,14 @@ test: setup
 
 test-long: build
 	cargo test --locked --workspace --release --test cluster -- --ignored --test-threads 1
+
+conformance: setup
+	cargo build --locked --workspace
+	scripts/conformance/run.sh $(CARGO_TARGET_DIR)/debug/shoal-testnet $(TEST)
+
+bench: build
+	@scripts/packages.sh nginx-light varnish trafficserver wrk nghttp2-client
+	$(RELEASE)/shoal-bench compare $(ARGS)
 
 lint: setup
 	@cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || rustup component add rustfmt clippy

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream::FuturesUnordered};
 use serde::{Deserialize, Serialize};
 use shoal_membership::NodeId;
-use shoal_policy::Stamp;
+use shoal_policy::{Stamp, cache::Variant};
 use shoal_storage::{Entry, Key, VariantId};
 
 use super::{
@@ -72,7 +72,7 @@ pub(crate) async fn describe(
         Wanted::Variant(_) => Default::default(),
     };
     let matching = holdings.all().filter(|held| match wanted {
-        Wanted::For(_) => held.variant.0 == held.record.vary.variant(&request).0,
+        Wanted::For(_) => held.record.vary.selects(Variant(held.variant.0), &request),
         Wanted::Variant(variant) => held.variant == variant,
     });
     let held = matching.max_by_key(|held| held.record.requested)?;

@@ -45,7 +45,8 @@ pub(crate) fn hit_in_memory(node: &'static Node, ask: &Ask) -> Option<Answer> {
 }
 
 fn fresh<'a>(node: &Node, ask: &Ask, object: &'a Object<Record>) -> Option<&'a Entry<Record>> {
-    let entry = object.entries.iter().find(|entry| matches(ask, &entry.meta, entry.variant))?;
+    let matching = object.entries.iter().filter(|entry| matches(ask, &entry.meta, entry.variant));
+    let entry = matching.max_by_key(|entry| entry.meta.requested)?;
     let is_fresh = entry.meta.age(ask.arrived) < entry.meta.facts.freshness.lifetime;
     let judged = held::usable(node, ask, &entry.meta, ask.arrived)?;
     (is_fresh && judged == (Usable::Yes, Verdict::Live)).then_some(entry)

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use shoal_policy::{
     Stamp,
-    cache::{Failure, Freshness, Usable},
+    cache::{Failure, Freshness, Usable, Variant},
     invalidation::Verdict,
 };
 use shoal_storage::{BodyFile, Entry, Key, Object, VariantId};
@@ -125,7 +125,7 @@ impl Holdings {
 
 /// Whether the entry is for requests like this one (RFC 9111 §3.5, §4.1).
 pub(super) fn matches(ask: &Ask, record: &Record, variant: VariantId) -> bool {
-    ask.variant(&record.vary) == variant
+    record.vary.selects(Variant(variant.0), &ask.headers)
         && (record.facts.freshness.public || !ask.asker().authorized)
 }
 

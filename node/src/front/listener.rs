@@ -81,8 +81,15 @@ pub(crate) fn listen(
 ) -> io::Result<()> {
     let listener = TcpListener::from_std(listener)?;
     node.tasks.spawn(async move {
-        let welcome = |(stream, from)| {
-            node.tasks.spawn(connection(node, stream, from, is_secure, closing.child_token()));
+        let welcome = |(mut stream, from)| {
+            match node.load.admit_connection(&node.settings.load().config.limits) {
+Ok(place) => {
+let served = connection(node, stream, from, is_secure, closing.child_token());
+node.tasks.spawn(served.map(|()| drop(place)));
+}
+Err(_) if is_secure => {}
+Err(refusal) => drop(tokio::spawn(async move { refuse(&mut stream, &refusal).await })),
+}
         };
         while let Some(accepted) = closing.run_until_cancelled(accept(&listener)).await {
             welcome(accepted);
@@ -97,7 +104,7 @@ pub(crate) fn listen(
 
 async fn connection(
     node: &'static Node,
-    mut stream: TcpStream,
+    stream: TcpStream,
     from: SocketAddr,
     is_secure: bool,
     closing: CancellationToken,
@@ -105,11 +112,6 @@ async fn connection(
     let (limits, tls) = {
         let settings = node.settings.load();
         (settings.config.limits.clone(), settings.tls.clone().filter(|_| is_secure))
-    };
-    let _place = match node.load.admit_connection(&limits) {
-        Ok(place) => place,
-        Err(_) if is_secure => return,
-        Err(refusal) => return refuse(&mut stream, &refusal).await,
     };
     let Ok(local) = stream.local_addr() else { return };
     let client =

@@ -208,6 +208,9 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Socket<T> {
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        if self.refusal.is_some() {
+ return Poll::Ready(Ok(()));
+}
         let result = Pin::new(&mut self.io).poll_shutdown(cx);
         if result.is_pending() { self.wait(cx) } else { result }
     }

@@ -136,7 +136,7 @@ impl Invalidator {
             }
             let has_all = self.vector().behind(&vector) == 0;
             if has_all {
-                self.trust.has_read(id, caught_up, asked, &node.membership.glance());
+                self.trust.has_read(id, caught_up, asked, node);
             }
             let done = has_all && vector.behind(&wanted) == 0;
             let mut known = peer.known.lock();

@@ -2,11 +2,17 @@
 
 mod failover;
 mod fills;
+mod front_door;
+mod limits;
 mod membership;
 mod privacy;
 mod proxy;
+mod purges;
+mod ranges;
 mod routing;
+mod sites;
 mod tools;
+mod writes;
 
 const KIB: u64 = 1 << 10;
 const MIB: u64 = 1 << 20;

@@ -9,11 +9,18 @@ const CODINGS: [&str; 3] = ["br", "gzip", "zstd"];
 
 /// The request fields that a response depends on.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Vary(Box<[HeaderName]>);
+pub struct Vary {
+    names: Box<[HeaderName]>,
+    /// The response's `Content-Language`, if it was chosen by `Accept-Language`.
+    language: Option<HeaderValue>,
+}
 
 /// A digest of those fields' values in one request. All zeros if there are no such fields.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Variant(pub [u8; 16]);
+
+/// From here on, a variant's bytes stand for `Accept-Language` alone.
+const LANGUAGE: usize = 10;
 
 impl Vary {
     /// `None` if no request can match: the field holds `*`, or something that is no field name.
@@ -28,24 +35,72 @@ impl Vary {
         }
         names.sort_unstable_by(|a, b| a.as_str().cmp(b.as_str()));
         names.dedup();
-        Some(Self(names.into()))
+        let language = response.get(header::CONTENT_LANGUAGE).cloned();
+        let language = language.filter(|_| names.contains(&header::ACCEPT_LANGUAGE));
+        Some(Self { names: names.into(), language })
     }
 
     pub fn variant(&self, request: &HeaderMap) -> Variant {
         let mut variant = Variant::default();
-        if !self.0.is_empty() {
+        if self.names.is_empty() {
+            return variant;
+        }
+        let digest = |of_language: bool, output: &mut [u8]| {
             let mut hasher = blake3::Hasher::new();
-            for name in &self.0 {
+            for name in
+                self.names.iter().filter(|&name| (name == header::ACCEPT_LANGUAGE) == of_language)
+            {
                 hasher.update(name.as_ref());
                 if let Some(value) = normalised(request, name) {
                     hasher.update(b":").update(&value);
                 }
                 hasher.update(b"\n");
             }
-            hasher.finalize_xof().fill(&mut variant.0);
-        }
+            hasher.finalize_xof().fill(output);
+        };
+        let (others, language) = variant.0.split_at_mut(LANGUAGE);
+        digest(false, others);
+        digest(true, language);
         variant
     }
+
+    /// Whether the response, which was stored as the variant `stored`, is right for `request`.
+    ///
+    /// Lists of languages are many, and languages few. So a response also suits every request
+    /// that prefers its language to all others, since the origin is known to have that one.
+    pub fn selects(&self, stored: Variant, request: &HeaderMap) -> bool {
+        let wanted = self.variant(request);
+        let is_favourite = |language: &HeaderValue| {
+            favourite_language(request)
+                .is_some_and(|it| it.eq_ignore_ascii_case(language.as_bytes()))
+        };
+        wanted == stored
+            || (wanted.0[..LANGUAGE] == stored.0[..LANGUAGE]
+                && self.language.as_ref().is_some_and(is_favourite))
+    }
+}
+
+/// The language with a greater weight than every other (RFC 9110 §12.5.4).
+fn favourite_language(request: &HeaderMap) -> Option<&[u8]> {
+    let mut ranked: Vec<_> = weighted(request, &header::ACCEPT_LANGUAGE).collect();
+    ranked.sort_by(|a, b| b.1.total_cmp(&a.1));
+    let (best, next) = (ranked.first()?, ranked.get(1).map_or(0.0, |next| next.1));
+    (best.1 > next).then_some(best.0)
+}
+
+/// The members of a field, each with its weight (RFC 9110 §12.4.2). A malformed one counts as 0.
+fn weighted<'a>(
+    request: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = (&'a [u8], f32)> + use<'a> {
+    fields::members(request, name).map(|member| {
+        let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
+        let value = parts.next().unwrap_or_default();
+        let weight = parts.find_map(|part| part.strip_prefix(b"q=").or(part.strip_prefix(b"Q=")));
+        let number =
+            |text| str::from_utf8(text).ok()?.parse().ok().filter(|q| (0.0..=1.0).contains(q));
+        (value, weight.map_or(1.0, |text| number(text).unwrap_or(0.0)))
+    })
 }
 
 /// Reduces `Accept-Encoding` to the value by which variants are chosen, for sending to the origin.
@@ -79,15 +134,10 @@ fn normalised(request: &HeaderMap, name: &HeaderName) -> Option<Vec<u8>> {
 /// RFC 9110 §12.5.3.
 fn accepted_codings(request: &HeaderMap) -> Vec<u8> {
     let accepts = |coding: &str| {
-        fields::members(request, &header::ACCEPT_ENCODING).find_map(|member| {
-            let mut parts = member.split(|&byte| byte == b';').map(<[u8]>::trim_ascii);
-            let named = parts.next()?.eq_ignore_ascii_case(coding.as_bytes());
-            let refused = parts.any(|parameter| match parameter {
-                [b'q' | b'Q', b'=', weight @ ..] => weight.iter().all(|b| b"0.".contains(b)),
-                _ => false,
-            });
-            named.then_some(!refused)
-        })
+        let mut members = weighted(request, &header::ACCEPT_ENCODING);
+        members
+            .find(|(name, _)| name.eq_ignore_ascii_case(coding.as_bytes()))
+            .map(|(_, weight)| weight > 0.0)
     };
     let codings = CODINGS.into_iter().filter(|c| accepts(c).or_else(|| accepts("*")) == Some(true));
     match codings.collect::<Vec<_>>().join(", ") {
