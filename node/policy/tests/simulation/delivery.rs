@@ -1,0 +1,213 @@
+//! The model of a node's invalidator: writes, purges, saving, and trading marks with peers.
+
+use std::time::Duration;
+
+use rand::{RngExt, seq::IndexedRandom};
+use shoal_policy::{
+    Stamp,
+    invalidation::{
+        CookieKey, Delay, Exchange, Mark, OwnWrites, RowKey, Selector, Strength, VersionVector,
+    },
+};
+
+use crate::{
+    Flaw,
+    node::Run,
+    origin::{purged_selector, written_selector},
+    promises::Writer,
+    world::World,
+};
+
+const KEY: CookieKey = CookieKey([7; 32]);
+/// How long after its TTI a cookie still speaks for a mark.
+const DELIVERY: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+struct Gossip {
+    from: Run,
+    exchange: Exchange,
+    caught_up: bool,
+    clock: Stamp,
+}
+
+impl World {
+    pub(crate) fn write(&mut self, run: Run, client: usize) {
+        let mark = Mark { selector: written_selector(&mut self.rng), strength: Strength::Hard };
+        let (delay, now, lasts) = (self.delay, self.now(run), self.delay.tti + DELIVERY);
+        let mut own_writes = self.read_cookie(run, client);
+        own_writes.add(mark.selector.fingerprint(), lasts, now);
+        let sent = self.cookies[client].clone();
+        let writer = Writer { client, cookie_ends: self.time + lasts };
+        self.note("write");
+
+        self.invalidate(run, mark, delay, move |world, change| {
+            if !delay.applies_here {
+                // A jar holds one cookie, so of a client's overlapping writes only one is kept.
+                if world.cookies[client] != sent {
+                    return;
+                }
+                let field = own_writes.set_cookie(run.log, &KEY, now);
+                world.cookies[client] = field.split([';', '=']).nth(1).map(String::from);
+            }
+            world.changes[change].writer = Some(writer);
+        });
+    }
+
+    pub(crate) fn purge(&mut self, run: Run) {
+        let selector = purged_selector(&mut self.rng);
+        self.note(match selector {
+            Selector::Url { .. } => "purge of a URL",
+            Selector::Tag { .. } => "purge of a tag",
+            Selector::Prefix { .. } => "purge of a prefix",
+            Selector::All => "purge of all",
+        });
+        let strength = if self.rng.random_bool(0.3) { Strength::Soft } else { Strength::Hard };
+        self.note_if(strength == Strength::Soft, "soft purge");
+        let tti = if self.rng.random_bool(0.2) { self.delay.tti } else { Duration::ZERO };
+        let delay = Delay { tti, max_writes: None, applies_here: true };
+        self.invalidate(run, Mark { selector, strength }, delay, |_, _| {});
+    }
+
+    pub(crate) fn read_cookie(&mut self, run: Run, client: usize) -> OwnWrites {
+        let value = self.cookies[client].clone().filter(|_| !self.has(Flaw::CookiesAreIgnored));
+        let Some(value) = value else { return OwnWrites::default() };
+        let earliest =
+            if self.has(Flaw::CookiesSpanABreak) { Stamp::NEVER } else { self.steady_since(run) };
+        let (now, process) = (self.now(run), &*self.process(run));
+        let translate = |log, time| Some(process.translate(log, time)?.max(earliest));
+        OwnWrites::decode(value.as_bytes(), &[KEY], translate, now)
+    }
+
+    /// Changes the pages at the origin, marks them, and replies once the mark is durable.
+    fn invalidate(
+        &mut self,
+        run: Run,
+        mark: Mark,
+        delay: Delay,
+        reply: impl FnOnce(&mut Self, usize) + 'static,
+    ) {
+        let (change, now) = (self.change_pages(run, &mark.selector), self.now(run));
+        let ledger = &mut self.process(run).ledger;
+        if delay.tti.is_zero() {
+            ledger.publish(mark, now);
+            self.witness_publication(run, change);
+        } else {
+            let before = (ledger.waiting(), ledger.published());
+            ledger.write(mark, delay, now);
+            let joined = before == (ledger.waiting(), ledger.published());
+            self.note_if(joined, "write joined a waiting mark");
+            self.after_exactly(run, delay.tti, move |world| {
+                world.deliver(run, None);
+                world.witness_publication(run, change);
+                world.after(run, 0..5, move |world| world.save(run));
+            });
+        }
+        // Peers may hear of a mark before it is saved here.
+        self.deliver(run, None);
+        self.after(run, 0..5, move |world| {
+            if !world.has(Flaw::WritesAreAcknowledgedUnsaved) {
+                world.save(run);
+            }
+            world.changes[change].accepted = true;
+            reply(world, change);
+        });
+    }
+
+    pub(crate) fn deliver_for_ever(&mut self, run: Run) {
+        let repair = self.live_peers(run).choose(&mut self.rng).copied();
+        self.deliver(run, repair);
+        self.after(run, 0..5, move |world| world.save(run));
+        self.after(run, 400..900, move |world| world.deliver_for_ever(run));
+    }
+
+    /// Ends the waits that are over, and trades with each peer for which there is a reason.
+    fn deliver(&mut self, run: Run, repair: Option<Run>) {
+        let now = self.now(run);
+        self.process(run).ledger.advance(now);
+        for peer in self.live_peers(run) {
+            let process = self.process(run);
+            let is_told = process.peers[peer.node].read.as_ref().is_some_and(|(of, vector)| {
+                *of == peer && vector.get(run.log) >= process.ledger.published()
+            });
+            let is_awaited = process.catch_up.as_ref().is_some_and(|it| !it.has_read(peer.node));
+            if !is_told || is_awaited || repair == Some(peer) {
+                self.trade(run, peer);
+            }
+        }
+    }
+
+    fn trade(&mut self, run: Run, peer: Run) {
+        let process = self.process(run);
+        let known = process.peers[peer.node].read.clone().map(|(_, vector)| vector);
+        let question = self.gossip(run, known.as_ref());
+        self.send(run, peer, move |world| {
+            let (asked, wanted) = (question.clock, question.exchange.vector.clone());
+            world.take_in(peer, question);
+            world.after(peer, 0..5, move |world| {
+                world.save(peer);
+                let answer = world.gossip(peer, Some(&wanted));
+                world.send(peer, run, move |world| world.end_trade(run, answer, asked, &wanted));
+            });
+        });
+    }
+
+    fn end_trade(&mut self, run: Run, answer: Gossip, asked: Stamp, wanted: &VersionVector) {
+        let (peer, theirs) = (answer.from, answer.exchange.vector.clone());
+        let (caught_up, had_marks) = (answer.caught_up, answer.exchange.marks() > 0);
+        self.take_in(run, answer);
+        if had_marks {
+            self.after(run, 0..5, move |world| world.save(run));
+        }
+        let process = self.process(run);
+        let has_all = process.ledger.vector().behind(&theirs) == 0;
+        let done = has_all && theirs.behind(wanted) == 0;
+        process.peers[peer.node].read = Some((peer, theirs));
+        if has_all && let Some(catch_up) = &mut process.catch_up {
+            catch_up.read_all_of(peer.node, caught_up, asked);
+            self.review_catch_up(run);
+        }
+        if !done {
+            self.trade(run, peer);
+        }
+    }
+
+    fn review_catch_up(&mut self, run: Run) {
+        let live = self.live_peers(run).into_iter().map(|peer| peer.node);
+        if let Some(ended) = self.process(run).catch_up.take_if(|it| it.is_complete(live, |_| true))
+        {
+            self.note(match ended.awaited().next() {
+                Some(_) => "catch-up ended on a peer's word",
+                None => "catch-up ended with every member read",
+            });
+        }
+    }
+
+    fn gossip(&mut self, run: Run, theirs: Option<&VersionVector>) -> Gossip {
+        let (clock, process) = (self.now(run), self.process(run));
+        let exchange = process.ledger.exchange(theirs, clock);
+        Gossip { from: run, exchange, caught_up: process.catch_up.is_none(), clock }
+    }
+
+    fn take_in(&mut self, run: Run, gossip: Gossip) {
+        let (now, process) = (self.now(run), self.process(run));
+        process.peers[gossip.from.node].clock = Some((gossip.from.log, gossip.clock, now));
+        process.ledger.receive(gossip.exchange, now);
+    }
+
+    fn save(&mut self, run: Run) {
+        let unsaved = self.process(run).ledger.take_unsaved();
+        if unsaved.is_empty() {
+            return;
+        }
+        for (key, row) in unsaved {
+            self.note_if(key == RowKey::Floor, "gap skipped");
+            self.note_if(matches!(key, RowKey::Fold(_)), "log trimmed");
+            let rows = &mut self.nodes[run.node].rows;
+            match row {
+                Some(row) => rows.insert(key, row),
+                None => rows.remove(&key),
+            };
+        }
+        self.witness_save(run);
+    }
+}
