@@ -8,7 +8,7 @@ use http::{HeaderMap, Request};
 use http_body_util::{BodyExt, Full};
 use hyper::body::Incoming;
 use hyper_util::{
-    client::legacy::{Client, connect::HttpConnector},
+    client::legacy::{self, connect::HttpConnector},
     rt::TokioExecutor,
 };
 use tokio::{
@@ -19,17 +19,32 @@ use tokio::{
 
 use crate::{Payload, waiting::PATIENCE};
 
-pub(crate) type Pool = Client<HttpConnector, Full<Bytes>>;
+/// Keeps its connections open.
+#[derive(Clone)]
+pub struct Client(legacy::Client<HttpConnector, Full<Bytes>>);
 
-pub(crate) fn pool() -> Pool {
-    let mut connector = HttpConnector::new();
-    connector.set_nodelay(true);
-    Client::builder(TokioExecutor::new()).build(connector)
+impl Default for Client {
+    fn default() -> Self {
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        Self(legacy::Client::builder(TokioExecutor::new()).build(connector))
+    }
+}
+
+impl Client {
+    pub fn request(&self, method: &str, url: &str) -> Call {
+        let request = Request::builder().method(method).uri(url);
+        Call { client: self.clone(), request, body: Bytes::new() }
+    }
+
+    pub fn get(&self, url: &str) -> Call {
+        self.request("GET", url)
+    }
 }
 
 /// A request. Awaiting it gives the whole response.
 pub struct Call {
-    pool: Pool,
+    client: Client,
     request: http::request::Builder,
     body: Bytes,
 }
@@ -52,11 +67,7 @@ pub struct Got {
 impl Call {
     /// On a connection of its own.
     pub fn new(method: &str, url: &str) -> Self {
-        Self::over(pool(), method, url)
-    }
-
-    pub(crate) fn over(pool: Pool, method: &str, url: &str) -> Self {
-        Self { pool, request: Request::builder().method(method).uri(url), body: Bytes::new() }
+        Client::default().request(method, url)
     }
 
     pub fn header(self, name: &str, value: impl Display) -> Self {
@@ -73,7 +84,7 @@ impl Call {
 
     /// Returns when the head has come.
     pub async fn begin(self) -> Result<Transfer> {
-        let response = self.pool.request(self.request.body(Full::new(self.body))?);
+        let response = self.client.0.request(self.request.body(Full::new(self.body))?);
         let (head, body) =
             timeout(PATIENCE, response).await.context("no response came")??.into_parts();
         let head = Got { status: head.status.as_u16(), headers: head.headers, body: Bytes::new() };

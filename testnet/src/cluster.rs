@@ -20,6 +20,7 @@ pub struct Cluster {
 #[derive(Clone)]
 pub struct Plan {
     flags: Vec<String>,
+    wrapper: Vec<String>,
     config: Option<String>,
     addresses: fn(usize) -> Addresses,
 }
@@ -36,7 +37,12 @@ impl Cluster {
     }
 
     pub fn plan() -> Plan {
-        Plan { flags: Vec::new(), config: None, addresses: |_| Addresses::random() }
+        Plan {
+            flags: Vec::new(),
+            wrapper: Vec::new(),
+            config: None,
+            addresses: |_| Addresses::random(),
+        }
     }
 
     pub fn nodes(&self) -> &[Node] {
@@ -77,7 +83,9 @@ impl Cluster {
     pub fn prepare(&mut self) -> &mut Node {
         let number = self.nodes.len() + 1;
         let (at, flags) = ((self.plan.addresses)(number), self.plan.flags.clone());
-        self.nodes.push_mut(Node::new(format!("node{number}"), at, self.dir.path(), flags))
+        let mut node = Node::new(format!("node{number}"), at, self.dir.path(), flags);
+        node.wrapper.clone_from(&self.plan.wrapper);
+        self.nodes.push_mut(node)
     }
 
     /// Starts more nodes at once, with the earlier ones as seeds, and waits until all agree.
@@ -185,6 +193,11 @@ impl Plan {
     /// Sets a key of the site that [`Cluster::before`] makes.
     pub fn site(self, key: &str, value: impl Display) -> Self {
         self.set(&format!("sites.default.{key}"), value)
+    }
+
+    /// Starts each node through a command, such as `taskset -c 0`.
+    pub fn through(self, command: &[&str]) -> Self {
+        Self { wrapper: command.iter().map(ToString::to_string).collect(), ..self }
     }
 
     /// Chooses each node's addresses by its number, from 1.

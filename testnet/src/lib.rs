@@ -24,7 +24,7 @@ mod waiting;
 
 pub use anyhow::Result;
 pub use certificates::Certificates;
-pub use client::{Call, Got, Transfer, raw};
+pub use client::{Call, Client, Got, Transfer, raw};
 pub use cluster::{Cluster, Plan};
 pub use node::{Addresses, Node};
 pub use origin::{Origin, Seen};

@@ -13,11 +13,7 @@ use rustix::process::Signal;
 use serde::de::DeserializeOwned;
 use shoal_api::{Member, PurgeOutcome, Secret, State};
 
-use crate::{
-    Call, Process, Usage, binary,
-    client::{Pool, pool},
-    eventually, tethered,
-};
+use crate::{Call, Client, Process, Usage, binary, eventually, tethered};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Addresses {
@@ -37,7 +33,7 @@ pub struct Node {
     pub wrapper: Vec<String>,
     log: PathBuf,
     process: Mutex<Option<Process>>,
-    pool: Mutex<Pool>,
+    client: Mutex<Client>,
 }
 
 impl Addresses {
@@ -63,7 +59,7 @@ impl Node {
             wrapper: Vec::new(),
             log: dir.join(format!("{name}.log")),
             process: Mutex::new(None),
-            pool: Mutex::new(pool()),
+            client: Mutex::default(),
             name,
         }
     }
@@ -84,7 +80,7 @@ impl Node {
         let mut process = self.process.lock();
         drop(process.take());
         *process = Some(Process::spawn(command.args(&self.flags), &self.log)?);
-        *self.pool.lock() = pool();
+        *self.client.lock() = Client::default();
         Ok(())
     }
 
@@ -151,7 +147,7 @@ impl Node {
     }
 
     pub fn request(&self, method: &str, path: &str) -> Call {
-        Call::over(self.pool.lock().clone(), method, &self.url(path))
+        self.client.lock().request(method, &self.url(path))
     }
 
     pub fn token(&self) -> Result<String> {
@@ -160,11 +156,7 @@ impl Node {
 
     /// A request to the admin port, with the token.
     pub fn admin(&self, method: &str, path: &str) -> Result<Call> {
-        let call = Call::over(
-            self.pool.lock().clone(),
-            method,
-            &format!("http://{}{path}", self.at.admin),
-        );
+        let call = self.client.lock().request(method, &format!("http://{}{path}", self.at.admin));
         Ok(call.header("authorization", format!("Bearer {}", self.token()?)))
     }
 

@@ -81,15 +81,16 @@ pub(crate) fn listen(
 ) -> io::Result<()> {
     let listener = TcpListener::from_std(listener)?;
     node.tasks.spawn(async move {
-        let welcome = |(mut stream, from)| {
-            match node.load.admit_connection(&node.settings.load().config.limits) {
-Ok(place) => {
-let served = connection(node, stream, from, is_secure, closing.child_token());
-node.tasks.spawn(served.map(|()| drop(place)));
-}
-Err(_) if is_secure => {}
-Err(refusal) => drop(tokio::spawn(async move { refuse(&mut stream, &refusal).await })),
-}
+        let welcome = |(mut stream, from)| match node
+            .load
+            .admit_connection(&node.settings.load().config.limits)
+        {
+            Ok(place) => {
+                let served = connection(node, stream, from, is_secure, closing.child_token());
+                node.tasks.spawn(served.map(|()| drop(place)));
+            }
+            Err(_) if is_secure => {}
+            Err(refusal) => drop(tokio::spawn(async move { refuse(&mut stream, &refusal).await })),
         };
         while let Some(accepted) = closing.run_until_cancelled(accept(&listener)).await {
             welcome(accepted);

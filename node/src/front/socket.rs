@@ -209,8 +209,8 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Socket<T> {
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         if self.refusal.is_some() {
- return Poll::Ready(Ok(()));
-}
+            return Poll::Ready(Ok(()));
+        }
         let result = Pin::new(&mut self.io).poll_shutdown(cx);
         if result.is_pending() { self.wait(cx) } else { result }
     }

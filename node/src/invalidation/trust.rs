@@ -57,7 +57,9 @@ impl Trust {
         &self,
         peer: NodeId,
         peer_is_caught_up: bool,
-        asked: Stamp, node: &Node) {
+        asked: Stamp,
+        node: &Node,
+    ) {
         if let Some(catch_up) = &mut *self.catch_up.lock() {
             catch_up.read_all_of(peer, peer_is_caught_up, asked);
         }
@@ -67,9 +69,10 @@ impl Trust {
     fn review(&self, node: &Node) {
         let mut catch_up = self.catch_up.lock();
         let view = node.membership.glance();
-// A silent peer counts as down: gossip would only take longer to say the same.
-let answers = |id: &NodeId| node.membership.link(*id).is_some_and(|link| link.is_responsive());
-let live = view.live_peers().map(|peer| peer.id).filter(answers);
+        // A silent peer counts as down: gossip would only take longer to say the same.
+        let answers =
+            |id: &NodeId| node.membership.link(*id).is_some_and(|link| link.is_responsive());
+        let live = view.live_peers().map(|peer| peer.id).filter(answers);
         if catch_up.take_if(|it| it.is_complete(live, |id| view.member(id).is_some())).is_some() {
             self.doubt.store(Stamp::NEVER.0, SeqCst);
             self.changed.notify_waiters();

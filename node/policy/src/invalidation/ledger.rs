@@ -176,7 +176,8 @@ impl Ledger {
             Waiting { mark, tou: now, due: now + delay.tti, writes: 0 }
         });
         self.due.remove(&(waiting.due, fingerprint, strength));
-        waiting.tou = now;
+        // Writers read the clock before they take their turn, so times may come out of order.
+        waiting.tou = waiting.tou.max(now);
         waiting.writes = waiting.writes.saturating_add(1);
         let enough = delay.max_writes.is_some_and(|max| waiting.writes >= max.get());
         waiting.due = waiting.due.min(if enough { now } else { now + delay.tti });

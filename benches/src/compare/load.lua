@@ -1,0 +1,30 @@
+-- Arguments: a folder, a mode (one, zipf or distinct), and the mode's number.
+
+function init(args)
+  local head = "GET " .. args[1]
+  local tail = " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n\r\n"
+  local number = tonumber(args[3])
+
+  if args[2] == "distinct" then
+    request = function()
+      number = number + 1
+      return head .. string.format("%d", number) .. tail
+    end
+  elseif args[2] == "zipf" then
+    -- The inverse of the distribution function of a continuous Zipf law with exponent 0.9.
+    local top = (number + 1) ^ 0.1 - 1
+    math.randomseed(tonumber(args[4]))
+    request = function()
+      return head .. (math.floor((math.random() * top + 1) ^ 10) - 1) .. tail
+    end
+  else
+    local only = head .. "0" .. tail
+    request = function() return only end
+  end
+end
+
+function done(summary, latency)
+  local errors = summary.errors
+  local failed = errors.connect + errors.read + errors.write + errors.status + errors.timeout
+  print("result", summary.requests, summary.duration, latency:percentile(99), summary.bytes, failed)
+end

@@ -1,0 +1,107 @@
+//! The load: wrk for HTTP/1.1, and h2load for HTTP/2 and for a fixed rate.
+
+use std::{fs, time::Duration};
+
+use anyhow::{Context, Result, ensure};
+use tokio::process::Command;
+
+use super::{
+    servers::{Server, TLS_PORT, program},
+    work::{Work, ZIPF_OBJECTS},
+};
+
+const CONNECTIONS: u32 = 64;
+
+pub(crate) struct Load {
+    pub(super) work: Work,
+    pub(super) duration: Duration,
+    /// Requests a second. Without one, as many as the server answers.
+    pub(super) rate: Option<f64>,
+}
+
+pub(super) struct Outcome {
+    pub(super) requests: u64,
+    pub(super) elapsed: Duration,
+    pub(super) p99: Duration,
+    /// One of the paths that were asked for.
+    pub(super) some_path: String,
+}
+
+impl Load {
+    pub(crate) fn new(work: Work, duration: Duration) -> Self {
+        Self { work, duration, rate: None }
+    }
+
+    pub(super) async fn run(&self, server: &Server) -> Result<Outcome> {
+        match self.work {
+            Work::Tls | Work::Latency => self.h2load(server).await,
+            _ => self.wrk(server).await,
+        }
+    }
+
+    async fn wrk(&self, server: &Server) -> Result<Outcome> {
+        let (script, folder) = (server.dir.path().join("load.lua"), self.work.folder());
+        fs::write(&script, include_str!("load.lua"))?;
+        let fresh = rand::random_range(1..1 << 20) * 100_000_000u64;
+        let (mode, number, sampled) = match self.work {
+            Work::Misses => ("distinct", fresh, fresh + 10),
+            Work::Zipf => ("zipf", ZIPF_OBJECTS, fresh / 100_000_000 % ZIPF_OBJECTS),
+            _ => ("one", 0, 0),
+        };
+        let connections = if self.work == Work::Large { 4 } else { CONNECTIONS };
+        let mut wrk = Command::new(program("wrk")?);
+        wrk.args([
+            "-t1",
+            "--timeout",
+            "10",
+            &format!("-c{connections}"),
+            &format!("-d{}", self.duration.as_secs()),
+        ]);
+        wrk.arg("-s").arg(script).args([&format!("http://{}/", server.http), "--", &folder, mode]);
+        let output = output_of(wrk.args([number.to_string(), fresh.to_string()])).await?;
+
+        let line = output.lines().find_map(|line| line.strip_prefix("result")).unwrap_or_default();
+        let numbers: Vec<u64> = line.split_whitespace().flat_map(str::parse).collect();
+        let [requests, elapsed, p99, bytes, failed] =
+            numbers[..].try_into().context(output.clone())?;
+        ensure!(failed == 0 && requests > 0 && bytes / requests > self.work.size(), "{output}");
+        let (elapsed, p99) = (Duration::from_micros(elapsed), Duration::from_micros(p99));
+        Ok(Outcome { requests, elapsed, p99, some_path: format!("{folder}{sampled}") })
+    }
+
+    async fn h2load(&self, server: &Server) -> Result<Outcome> {
+        let (log, some_path) =
+            (server.dir.path().join("requests"), format!("{}0", self.work.folder()));
+        let _ = fs::remove_file(&log);
+        let mut h2load = Command::new(program("h2load")?);
+        h2load.arg(format!("-D{}", self.duration.as_secs())).arg("--log-file").arg(&log);
+        match self.rate {
+            Some(rate) => h2load
+                .args([
+                    "--h1",
+                    &format!("-c{CONNECTIONS}"),
+                    &format!("--rps={:.1}", rate / f64::from(CONNECTIONS)),
+                ])
+                .arg(format!("http://{}{some_path}", server.http)),
+            None => h2load
+                .args(["-c16", "-m8", "--tls13-ciphers=TLS_AES_128_GCM_SHA256"])
+                .arg(format!("https://{}:{TLS_PORT}{some_path}", server.http.ip())),
+        };
+        let output = output_of(&mut h2load).await?;
+
+        let mut latencies = Vec::new();
+        for line in fs::read_to_string(&log)?.lines() {
+            let latency = line.split_once("\t200\t").and_then(|(_, micros)| micros.parse().ok());
+            latencies.push(Duration::from_micros(latency.with_context(|| output.clone())?));
+        }
+        latencies.sort_unstable();
+        let p99 = *latencies.get(latencies.len() * 99 / 100).with_context(|| output.clone())?;
+        ensure!(output.contains(" 0 failed, 0 errored"), "{output}");
+        Ok(Outcome { requests: latencies.len() as u64, elapsed: self.duration, p99, some_path })
+    }
+}
+
+async fn output_of(command: &mut Command) -> Result<String> {
+    let output = command.kill_on_drop(true).output().await?;
+    Ok(String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned())
+}

@@ -1,0 +1,241 @@
+//! Starting each cache on loopback, on one core, with its best settings.
+
+use std::{fs, net::SocketAddr, path::Path, time::Duration};
+
+use anyhow::{Context, Result};
+use clap::ValueEnum;
+use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use serde::Serialize;
+use shoal_testnet::{
+    Addresses, Certificates, Client, Cluster, Node, Origin, Plan, Process, Usage, eventually,
+    tethered,
+};
+use tempfile::TempDir;
+
+use super::work::Work;
+
+pub(super) const TLS_PORT: u16 = 17443;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, ValueEnum)]
+#[serde(rename_all = "kebab-case")]
+pub(crate) enum Kind {
+    Shoal,
+    Nginx,
+    NginxCopying,
+    Varnish,
+    TrafficServer,
+}
+
+/// This process, and so the load and the origin, keep off the servers' core.
+#[derive(Clone, Copy)]
+pub(crate) struct Cores {
+    server: usize,
+}
+
+pub(crate) struct Server {
+    pub(super) kind: Kind,
+    pub(super) http: SocketAddr,
+    pub(super) client: Client,
+    pub(crate) cluster: Option<Cluster>,
+    processes: Vec<Process>,
+    certificates: Certificates,
+    pub(super) dir: TempDir,
+}
+
+impl Kind {
+    pub(super) fn title(self) -> &'static str {
+        match self {
+            Self::Shoal => "Shoal",
+            Self::Nginx => "nginx, sendfile",
+            Self::NginxCopying => "nginx, no sendfile",
+            Self::Varnish => "Varnish",
+            Self::TrafficServer => "Traffic Server",
+        }
+    }
+}
+
+impl Cores {
+    pub(crate) fn divide() -> Result<Self> {
+        let allowed = sched_getaffinity(None)?;
+        let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
+        let (server, load) = cores.next().zip(cores.next_back()).context("this needs two cores")?;
+        let mut own = CpuSet::new();
+        own.set(load);
+        sched_setaffinity(None, &own)?;
+        Ok(Self { server })
+    }
+
+    pub(crate) fn pin(self, plan: Plan) -> Plan {
+        plan.through(&["taskset", "-c", &self.server.to_string()])
+    }
+}
+
+impl Server {
+    pub(crate) async fn start(
+        kind: Kind,
+        work: Work,
+        origin: &Origin,
+        cores: Cores,
+    ) -> Result<Self> {
+        let mut server = Self {
+            kind,
+            http: Addresses::random().http,
+            client: Client::default(),
+            cluster: None,
+            processes: Vec::new(),
+            certificates: Certificates::new("localhost")?,
+            dir: tempfile::Builder::new().prefix("shoal-bench-").tempdir()?,
+        };
+        match kind {
+            Kind::Shoal => server.shoal(work, origin, cores).await?,
+            Kind::Nginx | Kind::NginxCopying if work == Work::Relay => {
+                let cache = Addresses::random().http;
+                server.nginx("back", cache, origin.addr, true, cores)?;
+                listens(cache).await?;
+                server.nginx("front", server.http, cache, false, cores)?;
+            }
+            Kind::Nginx | Kind::NginxCopying => {
+                server.nginx("nginx", server.http, origin.addr, true, cores)?
+            }
+            Kind::Varnish => server.varnish(origin, cores)?,
+            Kind::TrafficServer => server.traffic_server(origin, cores)?,
+        }
+        let log = server.dir.path().join("log");
+        listens(server.http).await.with_context(|| {
+            format!(
+                "{} did not start: {}",
+                kind.title(),
+                fs::read_to_string(log).unwrap_or_default()
+            )
+        })?;
+        Ok(server)
+    }
+
+    pub(super) fn usage(&self) -> Usage {
+        let nodes = self.cluster.iter().flat_map(Cluster::nodes).map(Node::usage);
+        nodes.chain(self.processes.iter().map(Process::usage)).fold(Usage::default(), |a, b| a + b)
+    }
+
+    /// The CPU time used, once the work that a load has left behind, such as compaction, is done.
+    pub(super) async fn settled_cpu(&self) -> Duration {
+        const GLANCE: Duration = Duration::from_millis(200);
+        let mut cpu = self.usage().cpu;
+        for _ in 0..100 {
+            tokio::time::sleep(GLANCE).await;
+            let before = std::mem::replace(&mut cpu, self.usage().cpu);
+            if cpu - before <= GLANCE / 10 {
+                break;
+            }
+        }
+        cpu
+    }
+
+    async fn shoal(&mut self, work: Work, origin: &Origin, cores: Cores) -> Result<()> {
+        let plan = cores.pin(Cluster::before(origin));
+        let mut cluster = match work {
+            // The third node, which neither owns the object nor gets its copy, is the way in.
+            Work::Relay => plan.set("cluster.local_cache", false).start(3).await?,
+            Work::Zipf => plan.flag("--memory-size", "80MiB").start(1).await?,
+            _ => plan.start(1).await?,
+        };
+        self.http = match work {
+            Work::Relay => cluster.roles(&format!("{}0", work.folder())).await?[2].at.http,
+            _ => cluster.node(0).at.http,
+        };
+        if work == Work::Tls {
+            let node = &mut cluster.nodes_mut()[0];
+            let listen = format!("tls.listen={}:{TLS_PORT}", self.http.ip());
+            let certificates = format!("tls.certificates=[{}]", self.certificates.setting());
+            node.flags.extend(["--set".into(), listen, "--set".into(), certificates]);
+            node.start().await?;
+        }
+        self.cluster = Some(cluster);
+        Ok(())
+    }
+
+    fn nginx(
+        &mut self,
+        name: &str,
+        listen: SocketAddr,
+        upstream: SocketAddr,
+        caches: bool,
+        cores: Cores,
+    ) -> Result<()> {
+        let switch = |on| if on { "on" } else { "off" };
+        let config = self.fill(include_str!("nginx.conf"), listen, upstream);
+        let config = config.replace("$SENDFILE", switch(self.kind == Kind::Nginx));
+        let config =
+            config.replace("$CACHE", if caches { "main" } else { "off" }).replace("$NAME", name);
+        let path = self.dir.path().join(format!("{name}.conf"));
+        fs::write(&path, config)?;
+        self.spawn(cores, &[&program("nginx")?, "-e", "stderr", "-c", &path.to_string_lossy()])
+    }
+
+    fn varnish(&mut self, origin: &Origin, cores: Cores) -> Result<()> {
+        let (listen, dir) = (self.http.to_string(), self.dir.path().join("varnish"));
+        let place = ["-a", &listen, "-b", &origin.addr.to_string(), "-n", &dir.to_string_lossy()];
+        // One pool for one core, and no request log in shared memory.
+        let tuning = ["-s", "malloc,256m", "-p", "thread_pools=1", "-p", VARNISH_UNLOGGED];
+        self.spawn(
+            cores,
+            &[&[&program("varnishd")?, "-j", "none", "-F", "-T", "none"], &place[..], &tuning]
+                .concat(),
+        )
+    }
+
+    fn traffic_server(&mut self, origin: &Origin, cores: Cores) -> Result<()> {
+        let files = [
+            ("records.config", include_str!("records.config")),
+            ("remap.config", "map / http://$UPSTREAM/\n"),
+            ("storage.config", "$DIR 512M\n"),
+            ("ssl_multicert.config", "dest_ip=* ssl_cert_name=$CERT ssl_key_name=$KEY\n"),
+            (
+                "ip_allow.yaml",
+                "ip_allow: [{apply: in, ip_addrs: 127.0.0.0/8, action: allow, methods: ALL}]\n",
+            ),
+        ];
+        for (name, text) in files {
+            fs::write(self.dir.path().join(name), self.fill(text, self.http, origin.addr))?;
+        }
+        let config = format!("PROXY_CONFIG_CONFIG_DIR={}", self.dir.path().display());
+        self.spawn(cores, &["env", &config, &program("traffic_server")?])
+    }
+
+    fn fill(&self, template: &str, listen: SocketAddr, upstream: SocketAddr) -> String {
+        let values = [
+            ("$DIR", self.dir.path().display().to_string()),
+            ("$IP", listen.ip().to_string()),
+            ("$PORT", listen.port().to_string()),
+            ("$TLS_PORT", TLS_PORT.to_string()),
+            ("$UPSTREAM", upstream.to_string()),
+            ("$CERT", self.certificates.cert_file.display().to_string()),
+            ("$KEY", self.certificates.key_file.display().to_string()),
+        ];
+        values.iter().fold(template.to_owned(), |text, (name, value)| text.replace(name, value))
+    }
+
+    fn spawn(&mut self, cores: Cores, words: &[&str]) -> Result<()> {
+        let mut command = tethered("taskset")?;
+        command.args(["-c", &cores.server.to_string()]).args(words);
+        self.processes.push(Process::spawn(&mut command, &self.dir.path().join("log"))?);
+        Ok(())
+    }
+}
+
+const VARNISH_UNLOGGED: &str = "vsl_mask=-ReqHeader,-RespHeader,-ReqUnset,-RespUnset,-Timestamp,\
+    -VCL_call,-VCL_return,-ReqAcct,-ReqStart,-ReqMethod,-ReqURL,-ReqProtocol,-RespProtocol,\
+    -RespStatus,-RespReason,-Hit,-Filters";
+
+/// Servers are often in a folder that is not on a user's `PATH`.
+pub(super) fn program(name: &str) -> Result<String> {
+    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin";
+    let found = path.split(':').map(|dir| Path::new(dir).join(name)).find(|path| path.is_file());
+    Ok(found
+        .with_context(|| format!("{name} is not installed; `make bench` installs it"))?
+        .display()
+        .to_string())
+}
+
+async fn listens(addr: SocketAddr) -> Result<()> {
+    eventually("it listens", async || Ok(tokio::net::TcpStream::connect(addr).await.is_ok())).await
+}
