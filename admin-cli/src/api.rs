@@ -55,6 +55,11 @@ impl Api {
         })
     }
 
+    /// For calls that last as long as a download.
+    pub(crate) fn patient(self, patience: Duration) -> Self {
+        Self { patience, ..self }
+    }
+
     /// Parameters without a value are left out.
     pub(crate) async fn get<T: DeserializeOwned>(
         &self,

@@ -1,9 +1,9 @@
 //! The command line.
 
-use std::path::PathBuf;
+use std::{num::NonZeroUsize, path::PathBuf};
 
 use clap::{Args, Parser, Subcommand};
-use shoal_api::DEFAULT_ADMIN;
+use shoal_api::{Bandwidth, DEFAULT_ADMIN};
 
 /// Inspects and operates a Shoal cluster. Any node's admin address serves for all of it.
 ///
@@ -40,10 +40,95 @@ pub(crate) enum Command {
     },
     /// Invalidate a URL, a tag, a prefix or everything, on every node
     Purge(Purge),
+    /// Show traffic, hottest objects and recent purges, live
+    Top {
+        /// Print one screen and exit
+        #[arg(long)]
+        once: bool,
+    },
+    /// List stored objects
+    Ls(Ls),
+    /// Fetch a list of URLs onto the nodes that own them
+    Prefetch(Prefetch),
+    /// Check every stored byte against its hash, and drop what is damaged
+    Verify {
+        /// Only this node
+        name: Option<String>,
+    },
+    /// Join a running node that has the cluster's secret
+    Add {
+        /// Its peer address, as HOST:PORT
+        peer_addr: String,
+    },
+    /// Take a node out of placement and hand its objects over; returns when it is safe to stop
+    Drain {
+        name: String,
+        /// Even if no other node could take its objects
+        #[arg(long)]
+        force: bool,
+        /// Such as 100Mbit [default: the node's cluster.drain_bandwidth]
+        #[arg(long, value_name = "RATE")]
+        bandwidth: Option<Bandwidth>,
+    },
+    /// Put a draining or drained node back into placement
+    Undrain { name: String },
+    /// Forget a node that is down for good
+    Remove { name: String },
+    /// Have the nodes read their configuration, certificates and secrets again
+    Reload {
+        /// Only this node
+        name: Option<String>,
+    },
     /// Print the admin token, which is derived from the secret
     Token,
     /// Print a new cluster secret
     Keygen,
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the manual pages into a directory
+    #[command(hide = true)]
+    Manual { dir: PathBuf },
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Ls {
+    /// Only objects whose URL or path starts like this
+    #[arg(value_name = "PREFIX", conflicts_with = "prefix")]
+    pub(crate) path: Option<String>,
+    /// The same, as for purge
+    #[arg(long)]
+    pub(crate) prefix: Option<String>,
+    /// Only objects with this tag
+    #[arg(long)]
+    pub(crate) tag: Option<String>,
+    /// Only this site
+    #[arg(long, value_name = "NAME")]
+    pub(crate) site: Option<String>,
+    /// The size of a page
+    #[arg(long, value_name = "N", default_value = "100")]
+    pub(crate) limit: NonZeroUsize,
+    /// Go on where an earlier page ended
+    #[arg(long, value_name = "CURSOR")]
+    pub(crate) after: Option<String>,
+    /// Every page
+    #[arg(long, conflicts_with = "limit")]
+    pub(crate) all: bool,
+}
+
+#[derive(Debug, Args)]
+pub(crate) struct Prefetch {
+    /// A file with a URL or a path on each line, - for standard input, or a whole URL
+    #[arg(value_name = "LIST", required = true)]
+    pub(crate) sources: Vec<String>,
+    /// The site that bare paths belong to
+    #[arg(long, value_name = "NAME")]
+    pub(crate) site: Option<String>,
+    /// A request field, such as 'Accept-Encoding: gzip', which chooses the variant; repeatable
+    #[arg(long, short = 'H', value_name = "FIELD")]
+    pub(crate) header: Vec<String>,
+    /// Fetches at a time
+    #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..=128))]
+    pub(crate) parallel: u8,
 }
 
 #[derive(Debug, Args)]

@@ -3,9 +3,11 @@
 use std::{
     fmt,
     io::{self, Write},
+    time::{Duration, Instant},
 };
 
 use anyhow::Result;
+use indicatif::{ProgressBar, ProgressFinish, ProgressStyle};
 use serde::Serialize;
 use shoal_api::text::printable;
 use unicode_width::UnicodeWidthStr;
@@ -47,7 +49,7 @@ impl Output {
 }
 
 pub(crate) fn write(bytes: &[u8]) -> Result<()> {
-    match io::stdout().write_all(bytes) {
+    match io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(Closed.into()),
         result => Ok(result?),
     }
@@ -79,6 +81,43 @@ pub(crate) fn list(names: &[String]) -> String {
 
 pub(crate) fn percent(part: u64, whole: u64) -> String {
     if whole == 0 { "-".to_owned() } else { format!("{:.1}%", 100.0 * part as f64 / whole as f64) }
+}
+
+/// A duration in its largest unit.
+pub(crate) fn roughly(seconds: u64) -> String {
+    let units = [(86_400, 'd'), (3600, 'h'), (60, 'm')];
+    let (size, unit) = units.into_iter().find(|&(size, _)| seconds >= 2 * size).unwrap_or((1, 's'));
+    format!("{}{unit}", seconds / size)
+}
+
+/// On standard error: a bar in a terminal, and elsewhere a line now and then.
+pub(crate) struct Progress {
+    bar: ProgressBar,
+    last_line: Instant,
+}
+
+impl Progress {
+    pub(crate) fn new(title: &str) -> Self {
+        let style = ProgressStyle::with_template("{prefix} [{bar:30}] {pos}/{len} {wide_msg}");
+        let style = style.unwrap_or_else(|_| ProgressStyle::default_bar()).progress_chars("=> ");
+        let bar = ProgressBar::new(0).with_style(style).with_finish(ProgressFinish::AndClear);
+        Self { bar: bar.with_prefix(printable(title)), last_line: Instant::now() }
+    }
+
+    pub(crate) fn set(&mut self, done: u64, total: u64, note: &str) {
+        self.bar.set_length(total.max(done));
+        self.bar.set_position(done);
+        self.bar.set_message(printable(note));
+        if self.bar.is_hidden() && self.last_line.elapsed() > Duration::from_secs(2) {
+            self.last_line = Instant::now();
+            let _ = writeln!(
+                io::stderr(),
+                "{}: {done}/{total} {}",
+                self.bar.prefix(),
+                self.bar.message()
+            );
+        }
+    }
 }
 
 #[cfg(test)]

@@ -1,13 +1,11 @@
 //! `members`, `status` and `locate`.
 
-use std::time::Duration;
-
 use anyhow::Result;
-use shoal_api::{ByteSize, Location, Member, NodeStatus, Report, Status};
+use shoal_api::{ByteSize, Location, Member, NodeStatus, Report, State, Status};
 
 use crate::{
     api::Api,
-    output::{Output, list, percent, table},
+    output::{Output, list, percent, roughly, table},
 };
 
 pub(crate) async fn members(api: &Api, out: Output) -> Result<()> {
@@ -30,12 +28,12 @@ pub(crate) async fn members(api: &Api, out: Output) -> Result<()> {
 
 pub(crate) async fn status(api: &Api, out: Output) -> Result<()> {
     let status: Status = api.get("/v1/status", &[]).await?;
-    let rows = status.nodes.iter().map(|NodeStatus { member, lag, report }| {
+    let rows = status.nodes.iter().map(|node @ NodeStatus { member, lag, report }| {
         let cell = |show: fn(&Report) -> String| report.as_ref().map_or("-".to_owned(), show);
         [
             member.name.clone(),
-            member.state.to_string(),
-            cell(|it| uptime(it.uptime_seconds)),
+            state(node),
+            cell(|it| roughly(it.uptime_seconds)),
             cell(|it| it.objects.to_string()),
             cell(|it| format!("{} / {}", ByteSize(it.disk_used), ByteSize(it.disk_size))),
             cell(|it| ByteSize(it.memory_used).to_string()),
@@ -87,8 +85,10 @@ pub(crate) async fn locate(api: &Api, out: Output, url: &str, site: Option<&str>
     out.show(&location, lines)
 }
 
-/// In its largest unit.
-fn uptime(seconds: u64) -> String {
-    let text = shoal_api::Span(Duration::from_secs(seconds)).to_string();
-    text.split(' ').next().unwrap_or_default().to_owned()
+/// A node's state, with its health if it is alive and unwell.
+pub(crate) fn state(node: &NodeStatus) -> String {
+    match node.report.as_ref().and_then(|report| report.health.cause) {
+        Some(_) if node.member.state == State::Alive => "saturated".to_owned(),
+        _ => node.member.state.to_string(),
+    }
 }

@@ -19,6 +19,8 @@ use crate::{
 };
 
 const DIAL_PATIENCE: Duration = Duration::from_secs(1);
+/// How long calls may go on over a connection that was made with a secret since dropped.
+const LAST_CALLS: Duration = Duration::from_secs(60);
 const INBOX: usize = 4096;
 const OUTBOX: usize = 32;
 const LOOKUP_INTERVAL: Duration = Duration::from_secs(2);
@@ -240,15 +242,23 @@ async fn accept(
     while let Some(incoming) = transport.incoming().await {
         let (transport, inbox, callers) = (transport.clone(), inbox.clone(), callers.clone());
         tokio::spawn(async move {
-            match transport.admit(incoming).await {
-                Some((Channel::Gossip, connection)) => {
-                    while let Ok(packet) = connection.read_datagram().await {
+            let tenure = transport.tenure();
+            let Some((channel, connection)) = transport.admit(incoming).await else { return };
+            let serving = async {
+                if channel == Channel::Streams {
+                    let _ = callers.send(connection.clone()).await;
+                }
+                while let Ok(packet) = connection.read_datagram().await {
+                    // On the other channel a datagram is only a probe.
+                    if channel == Channel::Gossip {
                         let _ = inbox.try_send(Input::Packet(packet));
                     }
                 }
-                Some((Channel::Streams, connection)) => drop(callers.send(connection).await),
-                None => {}
+            };
+            if tenure.run_until_cancelled(serving).await.is_none() && channel == Channel::Streams {
+                let _ = tokio::time::timeout(LAST_CALLS, connection.closed()).await;
             }
+            connection.close(2u32.into(), b"the secret has changed");
         });
     }
 }

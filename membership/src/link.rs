@@ -17,6 +17,7 @@ use arc_swap::ArcSwapOption;
 use bytes::Bytes;
 use quinn::{Connection, RecvStream, SendStream, VarInt};
 use tokio::time::sleep;
+use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::{Boot, Member, Transport, transport::Channel};
@@ -44,7 +45,7 @@ pub struct Link {
     transport: Arc<Transport>,
     addr: SocketAddr,
     boot: Boot,
-    connection: ArcSwapOption<Connection>,
+    connection: ArcSwapOption<Dialled>,
     dialling: tokio::sync::Mutex<()>,
     /// While set, callers fail at once and a background task redials.
     shunned: AtomicBool,
@@ -60,7 +61,12 @@ pub struct Call {
 /// Bounds waits on a [`Call`] by the peer's liveness.
 pub struct Watch {
     link: Arc<Link>,
-    connection: Arc<Connection>,
+    connection: Arc<Dialled>,
+}
+
+struct Dialled {
+    quic: Connection,
+    tenure: CancellationToken,
 }
 
 impl Link {
@@ -82,7 +88,7 @@ impl Link {
 
     pub async fn call(self: &Arc<Self>) -> Result<Call, Unreachable> {
         let watch = Watch { link: self.clone(), connection: self.connect().await? };
-        let opened = watch.over(watch.connection.open_bi()).await?;
+        let opened = watch.over(watch.connection.quic.open_bi()).await?;
         let (send, recv) = opened.map_err(|error| Unreachable::Failed(error.to_string()))?;
         Ok(Call { send, recv, watch })
     }
@@ -91,7 +97,7 @@ impl Link {
         self.addr == member.addr && self.boot == member.boot
     }
 
-    async fn connect(self: &Arc<Self>) -> Result<Arc<Connection>, Unreachable> {
+    async fn connect(self: &Arc<Self>) -> Result<Arc<Dialled>, Unreachable> {
         if let Some(settled) = self.without_dialling() {
             return settled;
         }
@@ -102,16 +108,19 @@ impl Link {
         Box::pin(self.dial(DIAL_PATIENCE)).await.inspect_err(|_| self.shun())
     }
 
-    fn without_dialling(&self) -> Option<Result<Arc<Connection>, Unreachable>> {
+    fn without_dialling(&self) -> Option<Result<Arc<Dialled>, Unreachable>> {
         if !self.is_responsive() {
             return Some(Err(Unreachable::Silent));
         }
-        self.connection.load_full().filter(|open| open.close_reason().is_none()).map(Ok)
+        let is_good =
+            |it: &Arc<Dialled>| it.quic.close_reason().is_none() && !it.tenure.is_cancelled();
+        self.connection.load_full().filter(is_good).map(Ok)
     }
 
-    async fn dial(&self, patience: Duration) -> Result<Arc<Connection>, Unreachable> {
-        let connection =
-            Arc::new(self.transport.dial(self.addr, Channel::Streams, patience).await?);
+    async fn dial(&self, patience: Duration) -> Result<Arc<Dialled>, Unreachable> {
+        let tenure = self.transport.tenure();
+        let quic = self.transport.dial(self.addr, Channel::Streams, patience).await?;
+        let connection = Arc::new(Dialled { quic, tenure });
         self.connection.store(Some(connection.clone()));
         Ok(connection)
     }
@@ -146,7 +155,7 @@ impl Watch {
             () = self.silence() => {
                 self.link.shun();
                 // Every other call on this connection fails over now, too.
-                self.connection.close(VarInt::from_u32(1), b"silent");
+                self.connection.quic.close(VarInt::from_u32(1), b"silent");
                 Err(Unreachable::Silent)
             }
         }
@@ -156,14 +165,14 @@ impl Watch {
         sleep(PROBE_INTERVAL).await;
         let (mut heard, mut unanswered) = (0, 0);
         loop {
-            let stats = self.connection.stats();
+            let stats = self.connection.quic.stats();
             if stats.udp_rx.datagrams != heard {
                 (heard, unanswered) = (stats.udp_rx.datagrams, 0);
             } else if unanswered >= PROBES {
                 return;
             }
             // A failure to send means that the connection is closed, which ends `work` as well.
-            let _ = self.connection.send_datagram(Bytes::from_static(b"?"));
+            let _ = self.connection.quic.send_datagram(Bytes::from_static(b"?"));
             unanswered += 1;
             sleep(PROBE_INTERVAL.max(stats.path.rtt)).await;
         }

@@ -15,6 +15,7 @@ use quinn::{
     TransportConfig, TransportErrorCode, VarInt, crypto::rustls::HandshakeData,
 };
 use quinn_proto::HashedConnectionIdGenerator;
+use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use crate::{
@@ -57,6 +58,8 @@ impl Channel {
 pub struct Transport {
     endpoint: Endpoint,
     clients: ArcSwap<Clients>,
+    /// Cancelled, and replaced, when a key that was accepted no longer is.
+    tenure: Mutex<(Keys, CancellationToken)>,
     complaints: Mutex<HashMap<IpAddr, Instant>>,
 }
 
@@ -85,15 +88,32 @@ impl Transport {
         let config = endpoint_config(advertised, keys);
         let endpoint = Endpoint::new(config, Some(server), socket, Arc::new(quinn::TokioRuntime))
             .map_err(|error| TransportError::Bind(advertised, error))?;
-        Ok(Self { endpoint, clients: ArcSwap::from_pointee(clients), complaints: Mutex::default() })
+        Ok(Self {
+            endpoint,
+            clients: ArcSwap::from_pointee(clients),
+            tenure: Mutex::new((keys.clone(), CancellationToken::new())),
+            complaints: Mutex::default(),
+        })
     }
 
-    /// Uses `keys` for connections made from now on.
+    /// Uses `keys` from now on. If one is dropped, the connections made before are phased out.
     pub fn rekey(&self, keys: &Keys) -> Result<(), TransportError> {
         let (server, clients) = configure(keys).map_err(TransportError::Tls)?;
         self.endpoint.set_server_config(Some(server));
         self.clients.store(Arc::new(clients));
+        let (old, tenure) = &mut *self.tenure.lock();
+        let is_kept =
+            |key: &crate::ClusterKey| *key == keys.own || keys.also_accepted.contains(key);
+        if !is_kept(&old.own) || !old.also_accepted.iter().all(is_kept) {
+            std::mem::take::<CancellationToken>(tenure).cancel();
+        }
+        old.clone_from(keys);
         Ok(())
+    }
+
+    /// Ends when a connection that is made now can no longer be trusted.
+    pub(crate) fn tenure(&self) -> CancellationToken {
+        self.tenure.lock().1.child_token()
     }
 
     /// Closes every connection, and gives the peers a moment to hear of it.

@@ -11,7 +11,7 @@ use std::{
 
 use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
-use shoal_policy::Stamp;
+use shoal_policy::{Age, Stamp};
 use shoal_storage::DataDir;
 
 const FILE: &str = "clock";
@@ -38,18 +38,29 @@ struct Saved {
 
 impl Clock {
     /// Also says whether the clock goes on from an earlier run's. Blocks.
-    pub(crate) fn resume(dir: &DataDir) -> io::Result<(Self, bool)> {
+    pub(crate) fn resume(dir: &DataDir, has_run_before: bool) -> io::Result<(Self, bool)> {
         let saved: Option<Saved> =
             dir.read(FILE)?.and_then(|json| serde_json::from_slice(&json).ok());
         let boot_id =
             std::fs::read_to_string("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        let clock = Self::after(saved.as_ref(), boot_id, since_boot(), SystemTime::now());
-        clock.renew(dir)?;
+        let mut clock = Self::after(saved.as_ref(), boot_id, since_boot(), SystemTime::now());
+        if has_run_before && saved.is_none() {
+            clock.steady_since = clock.now();
+        }
+        // On a full disk, the saved lease will do until the next renewal.
+        clock.renew(dir).or_else(|error| if saved.is_some() { Ok(()) } else { Err(error) })?;
         Ok((clock, saved.is_some()))
     }
 
     pub(crate) fn now(&self) -> Stamp {
         Stamp(since_boot().wrapping_add(self.offset))
+    }
+
+    /// The time of request that a peer's age stands for. It cannot be counted back across a break.
+    pub(crate) fn request_time(&self, age: Age, asked: Stamp) -> Stamp {
+        Some(age.request_time(asked))
+            .filter(|&time| time >= self.steady_since)
+            .unwrap_or(Stamp::LONG_AGO)
     }
 
     /// Blocks.
@@ -74,7 +85,9 @@ impl Clock {
             // The wall clock makes it likely that a lost file, too, moves the clock forwards.
             None => BEGINNING + wall.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default(),
         };
-        Self { offset: start.0.wrapping_sub(since_boot), boot_id, steady_since: start }
+        // A first start is no break: there is nothing before it to be confused with.
+        let steady_since = if saved.is_some() { start } else { Stamp::LONG_AGO };
+        Self { offset: start.0.wrapping_sub(since_boot), boot_id, steady_since }
     }
 }
 

@@ -10,6 +10,7 @@ mod daemon;
 mod front;
 mod invalidation;
 mod metrics;
+mod monitor;
 mod node;
 mod origin;
 mod peer;

@@ -1,6 +1,7 @@
 use std::{io::Write, process::ExitCode};
 
-use clap::Parser;
+use clap::{CommandFactory, Parser};
+use clap_complete::Shell;
 use shoal_node::{Document, Flags};
 
 #[global_allocator]
@@ -12,6 +13,10 @@ fn main() -> ExitCode {
     let result = match flags.print {
         Some(Document::Settings) => print(&shoal_node::settings_reference()),
         Some(Document::Metrics) => print(&shoal_node::metrics_reference()),
+        Some(Document::Manual) => manual(),
+        Some(Document::Bash) => completions(Shell::Bash),
+        Some(Document::Zsh) => completions(Shell::Zsh),
+        Some(Document::Fish) => completions(Shell::Fish),
         None if flags.check => {
             shoal_node::check(&flags).and_then(|()| print("The configuration is valid.\n"))
         }
@@ -24,4 +29,14 @@ fn main() -> ExitCode {
             ExitCode::FAILURE
         }
     }
+}
+
+fn manual() -> anyhow::Result<()> {
+    Ok(clap_mangen::Man::new(Flags::command()).section("8").render(&mut std::io::stdout())?)
+}
+
+fn completions(shell: Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Flags::command(), "shoald", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
 }

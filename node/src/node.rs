@@ -3,9 +3,9 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
     },
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use anyhow::Result;
@@ -18,12 +18,14 @@ use tokio::sync::SetOnce;
 use tokio_util::task::TaskTracker;
 
 use crate::{
-    cache::{Cache, Duplicator, Record, Signature},
+    cache::{Cache, Drain, Duplicator, Record, Signature},
     clock::Clock,
-    config::Config,
-    front::{self, Load},
+    config::{Config, Flags},
+    daemon::Identity,
+    front::{self, AccessLog, Load},
     invalidation::Invalidator,
-    site::{LinkKeys, Sites, Terms},
+    monitor::Monitor,
+    site::{LinkKeys, Sites},
 };
 
 pub(crate) struct Node {
@@ -37,7 +39,15 @@ pub(crate) struct Node {
     pub(crate) invalidator: Invalidator,
     pub(crate) cache: Cache,
     pub(crate) duplicator: Duplicator,
+    pub(crate) drain: Drain,
     pub(crate) load: Load,
+    pub(crate) access_log: AccessLog,
+    pub(crate) monitor: Monitor,
+    /// As last saved.
+    pub(crate) identity: tokio::sync::Mutex<Identity>,
+    /// What a reload starts from.
+    pub(crate) flags: Flags,
+    pub(crate) reload_error: parking_lot::Mutex<Option<String>>,
     /// Work that a clean stop waits for.
     pub(crate) tasks: TaskTracker,
     pub(crate) started: Instant,
@@ -149,14 +159,25 @@ impl Node {
             .named(&record.facts.site)
             .map(|site| site.slot(key, target, &site.terms(target)))
     }
+}
 
-    pub(crate) fn tti(&self, terms: &Terms) -> Duration {
-        terms.tti
-    }
+/// Threads that wait for the disk.
+pub(crate) const DISK_THREADS: usize = 32;
+static DISK_CALLS: AtomicUsize = AtomicUsize::new(0);
+
+/// The calls that have not returned, for each of those threads.
+pub(crate) fn disk_queue() -> f64 {
+    DISK_CALLS.load(Relaxed) as f64 / DISK_THREADS as f64
 }
 
 /// Runs work that blocks away from the reactor.
 pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    DISK_CALLS.fetch_add(1, Relaxed);
+    let work = || {
+        let result = work();
+        DISK_CALLS.fetch_sub(1, Relaxed);
+        result
+    };
     match tokio::task::spawn_blocking(work).await {
         Ok(result) => result,
         Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),

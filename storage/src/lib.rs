@@ -15,6 +15,7 @@ mod journal;
 mod key;
 mod memory;
 mod object;
+mod popularity;
 mod size;
 mod store;
 mod upkeep;

@@ -15,6 +15,7 @@ use crate::{
     body::{BODY_CHARGE, chunk_charge},
     codec::{self, BodyRef, EntryRow, ObjectRow},
     disk::Disk,
+    popularity::Popularity,
     size::Tally,
     upkeep::Upkeep,
 };
@@ -72,6 +73,7 @@ pub(crate) struct Tiers<M> {
     stripes: Box<[Mutex<()>]>,
     /// Objects with uses that the evictor has not counted. Lock-free, for the sake of hits.
     used: ArrayQueue<(Key, Weak<Object<M>>)>,
+    pub(crate) popularity: Mutex<Popularity>,
     evictions: Tally,
 }
 
@@ -84,6 +86,7 @@ impl<M: Meta> Store<M> {
             memory: ObjectCache::new(options.memory_size),
             stripes: (0..STRIPES).map(|_| Mutex::new(())).collect(),
             used: ArrayQueue::new(16_384),
+            popularity: Mutex::default(),
             evictions: Tally::default(),
         });
         let upkeep = Upkeep::start(tiers.clone(), found, Duration::from_millis(500))
@@ -293,6 +296,11 @@ impl<M: Meta> Store<M> {
         uses.into_iter().map(|(key, _)| key).collect()
     }
 
+    /// The keys that are used most just now, with their uses a second.
+    pub fn in_demand(&self, count: usize) -> Vec<(Key, f64)> {
+        self.tiers.popularity.lock().top(count)
+    }
+
     /// Sets whether an object is evicted before all others. A use makes it wanted again.
     pub fn set_unwanted(&self, key: &Key, unwanted: bool) {
         self.tiers.disk.evictor.lock().set_unwanted(key, unwanted);
@@ -340,6 +348,7 @@ impl<M: Meta> Tiers<M> {
         while let Some((key, object)) = self.used.pop() {
             let times = object.upgrade().map_or(1, |object| object.take_uses());
             self.disk.evictor.lock().touch(&key, times);
+            self.popularity.lock().count(key, times);
         }
     }
 

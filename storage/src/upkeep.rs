@@ -47,6 +47,7 @@ impl Upkeep {
         let thread = thread::Builder::new().name("store-upkeep".into()).spawn(move || {
             keeper.recover(found, begun);
             while !keeper.stop.load(Relaxed) {
+                keeper.tiers.popularity.lock().age(interval);
                 keeper.chores();
                 thread::park_timeout(interval);
             }

@@ -79,12 +79,61 @@ pub struct Report {
     pub memory_used: u64,
     pub memory_size: u64,
     pub connections: u64,
+    pub health: Health,
     pub counters: Counters,
+    /// Over the last second.
+    pub rates: crate::Rates,
+    pub drain: Option<crate::DrainProgress>,
     pub invalidation: Invalidation,
     /// A digest of the site settings. It should be the same on all nodes.
     pub sites: String,
     /// Whatever needs an operator's attention, in words.
     pub warnings: Vec<String>,
+}
+
+/// Whether a node keeps up with its clients.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Health {
+    pub state: Condition,
+    pub cause: Option<Shortage>,
+    /// Connections a second that arrive, and that end.
+    pub arrivals: f64,
+    pub completions: f64,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Condition {
+    #[default]
+    Running,
+    Saturated,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Shortage {
+    FileDescriptors,
+    ConnectionLimit,
+    Cpu,
+    Disk,
+}
+
+impl Health {
+    pub fn new(cause: Option<Shortage>, arrivals: f64, completions: f64) -> Self {
+        let state = if cause.is_some() { Condition::Saturated } else { Condition::Running };
+        Self { state, cause, arrivals, completions }
+    }
+}
+
+impl fmt::Display for Shortage {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::FileDescriptors => "file descriptors",
+            Self::ConnectionLimit => "connection limit",
+            Self::Cpu => "CPU",
+            Self::Disk => "disk",
+        })
+    }
 }
 
 /// Totals since the node started.

@@ -1,14 +1,23 @@
 //! What `shoald` and its clients agree on: the admin API's types, the cluster secret, and the way
 //! people write sizes, times and text files.
 
+mod activity;
 mod cluster;
+mod objects;
+mod operations;
 mod purge;
 mod secret;
 pub mod text;
 mod units;
 
+pub use activity::{Activity, HotObject, Rates, RecentPurge};
 pub use cluster::{
-    Counters, Failure, Invalidation, Location, Member, NodeStatus, Report, State, Status,
+    Condition, Counters, Failure, Health, Invalidation, Location, Member, NodeStatus, Report,
+    Shortage, State, Status,
+};
+pub use objects::{ObjectPage, PrefetchRequest, Prefetched, StoredObject, Verified, VerifyRequest};
+pub use operations::{
+    AddRequest, DrainProgress, DrainRequest, NodeRequest, ReloadRequest, Reloaded,
 };
 pub use purge::{PurgeOutcome, PurgeRequest, PurgeTarget};
 pub use secret::{Secret, SecretError, default_data_dir};

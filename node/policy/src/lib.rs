@@ -2,6 +2,7 @@
 
 pub mod cache;
 pub mod duplication;
+pub mod health;
 pub mod invalidation;
 mod time;
 

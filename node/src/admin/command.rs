@@ -4,61 +4,108 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use shoal_membership::{Member, NodeId, View};
+use shoal_api::{Bandwidth, PrefetchRequest};
+use shoal_membership::{Member, NodeId, Role, View};
 use shoal_storage::Key;
 
-use super::{locate, status};
-use crate::{node::Node, peer};
+use super::{activity, locate, members::conflict, objects, prefetch, status};
+use crate::{
+    daemon,
+    node::{Node, blocking},
+    peer,
+    refusal::Refusal,
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Command {
     Report,
+    Activity,
     Holds(Key),
+    List(objects::Filter),
+    Verify(Option<Key>),
+    Prefetch(PrefetchRequest),
+    Drain { force: bool, bandwidth: Option<Bandwidth> },
+    DrainProgress,
+    Undrain,
+    Forget(NodeId),
+    Reload,
 }
 
 impl Command {
-    fn patience(&self) -> Duration {
-        match self {
-            Self::Report | Self::Holds(_) => Duration::from_secs(5),
-        }
-    }
-
     /// Has one node carry it out, which may be this one.
     pub(super) async fn on<T: DeserializeOwned>(
         &self,
         node: &'static Node,
         id: NodeId,
     ) -> Result<T, String> {
+        let patience = match self {
+            // One object may be as large as the disk.
+            Self::Verify(_) | Self::Prefetch(_) => Duration::from_secs(6 * 3600),
+            _ => Duration::from_secs(10),
+        };
         let json = serde_json::to_vec(self).map_err(|error| error.to_string())?;
         let answer = match id == node.id {
             true => obey(node, &json).await?,
-            false => {
-                peer::admin(node, id, json, self.patience()).await.map_err(|error| match error {
-                    peer::Failure::Refused(reason) => reason,
-                    other => format!("it cannot be reached: {other}"),
-                })?
-            }
+            false => peer::admin(node, id, json, patience).await.map_err(|error| match error {
+                peer::Failure::Refused(reason) => reason,
+                other => other.to_string(),
+            })?,
         };
         serde_json::from_slice(&answer).map_err(|error| error.to_string())
     }
 
-    /// The answer of every member, in the order of their names.
-    pub(super) async fn on_all<'a, T: DeserializeOwned>(
+    pub(super) async fn on_member<T: DeserializeOwned>(
         &self,
         node: &'static Node,
-        view: &'a View,
-    ) -> Vec<(&'a Member, Result<T, String>)> {
-        let members = status::by_name(view).into_iter();
-        join_all(members.map(|member| async move { (member, self.on(node, member.id).await) }))
-            .await
+        member: &Member,
+    ) -> Result<T, Refusal> {
+        let name = &member.profile.name;
+        if !member.is_up() {
+            return Err(conflict(format!("{name} is down; start it, or forget it with `remove`")));
+        }
+        self.on(node, member.id).await.map_err(|reason| conflict(format!("{name}: {reason}")))
+    }
+
+    /// The answer of every member, in the order of their names.
+    pub(super) async fn on_all<T: DeserializeOwned>(
+        &self,
+        node: &'static Node,
+        view: &View,
+    ) -> Vec<(Member, Result<T, String>)> {
+        let members = status::by_name(view).into_iter().cloned();
+        join_all(members.map(|member| async move {
+            let answer = self.on(node, member.id).await;
+            (member, answer)
+        }))
+        .await
     }
 }
 
 pub(crate) async fn obey(node: &'static Node, json: &[u8]) -> Result<Vec<u8>, String> {
+    fn answer(value: impl Serialize) -> Result<Vec<u8>, String> {
+        serde_json::to_vec(&value).map_err(|error| error.to_string())
+    }
     let unknown = |_| "it runs a release that does not know this command";
-    let answer = match serde_json::from_slice(json).map_err(unknown)? {
-        Command::Report => serde_json::to_vec(&status::report(node).await),
-        Command::Holds(key) => serde_json::to_vec(&locate::holds(node, key).await),
-    };
-    answer.map_err(|error| error.to_string())
+    match serde_json::from_slice(json).map_err(unknown)? {
+        Command::Report => answer(status::report(node).await),
+        Command::Activity => answer(activity::of_node(node).await),
+        Command::Holds(key) => answer(locate::holds(node, key).await),
+        Command::List(filter) => answer(blocking(move || objects::list_here(node, &filter)).await?),
+        Command::Verify(after) => {
+            answer(blocking(move || objects::verify_here(node, after)).await?)
+        }
+        Command::Prefetch(request) => answer(prefetch::prefetch_here(node, &request).await?),
+        Command::Drain { force, bandwidth } => {
+            node.drain.begin(node, force, bandwidth).await?;
+            answer(node.drain.progress(node))
+        }
+        Command::DrainProgress => answer(node.drain.progress(node)),
+        Command::Undrain if node.drain.progress(node).is_none() => answer(()),
+        Command::Undrain => answer(node.take_role(Role::Warming).await?),
+        Command::Forget(id) => {
+            node.membership.forget(id).await;
+            answer(())
+        }
+        Command::Reload => answer(daemon::reload(node).await?),
+    }
 }

@@ -99,8 +99,5 @@ pub(super) async fn locate(
 }
 
 pub(super) async fn holds(node: &'static Node, key: Key) -> bool {
-    let is_dead = |record: &_| {
-        node.invalidator.verdict(node, record) == shoal_policy::invalidation::Verdict::Dead
-    };
-    Holdings::of(node, key).await.all().any(|held| !is_dead(&held.record))
+    Holdings::of(node, key).await.all().any(|held| !node.invalidator.is_dead(node, &held.record))
 }

@@ -1,7 +1,12 @@
 //! The admin port: health, metrics, and the API by which any node speaks for the whole cluster.
 
+mod activity;
 mod command;
+mod dashboard;
 mod locate;
+mod members;
+mod objects;
+mod prefetch;
 mod purge;
 mod routes;
 mod status;

@@ -6,9 +6,12 @@ use http::{HeaderValue, Request, Response, StatusCode, header};
 use hyper::body::Incoming;
 use percent_encoding::percent_decode_str;
 use serde::de::DeserializeOwned;
-use shoal_api::Failure;
+use shoal_api::{DrainProgress, Failure, NodeRequest};
 
-use super::{json, locate, purge, status, typed};
+use super::{
+    activity, command::Command, dashboard, json, locate, members, objects, prefetch, purge, status,
+    typed,
+};
 use crate::{body::Body, metrics, node::Node, refusal::Refusal};
 
 const MAX_BODY: u64 = 1 << 20;
@@ -22,7 +25,7 @@ pub(super) async fn route(node: &'static Node, request: Request<Incoming>) -> Re
             status::take_readings(node).await;
             Ok(typed("text/plain; version=0.0.4; charset=utf-8", metrics::exposition()))
         }
-        path if !path.starts_with("/v1/") => Err(unknown_route()),
+        path if !path.starts_with("/v1/") => dashboard::file(path).ok_or_else(unknown_route),
         _ if !node.settings.load().is_admin(request.headers()) => Err(Refusal::new(
             StatusCode::UNAUTHORIZED,
             "this needs the cluster's admin token, which `shoalctl token` prints",
@@ -49,14 +52,32 @@ async fn api(node: &'static Node, request: Request<Incoming>) -> Result<Response
         let value = fields.into_iter().find(|(key, _)| *key == name)?.1.replace('+', " ");
         Some(percent_decode_str(&value).decode_utf8_lossy().into_owned())
     };
+    let required = |name: &str| {
+        parameter(name).ok_or_else(|| bad_request(format!("the parameter `{name}` is missing")))
+    };
     Ok(match (head.method.as_str(), head.uri.path()) {
         ("GET", "/v1/members") => json(&status::members(&node.membership.view())),
         ("GET", "/v1/status") => json(&status::status(node).await),
+        ("GET", "/v1/activity") => json(&activity::of_cluster(node).await),
         ("GET", "/v1/locate") => {
-            let url =
-                parameter("url").ok_or_else(|| bad_request("the parameter `url` is missing"))?;
-            json(&locate::locate(node, &url, parameter("site").as_deref()).await?)
+            json(&locate::locate(node, &required("url")?, parameter("site").as_deref()).await?)
         }
+        ("GET", "/v1/objects") => json(&objects::list(node, parameter).await?),
+        ("GET", "/v1/drain") => {
+            let member = members::find(node, &required("node")?)?;
+            json(&Command::DrainProgress.on_member::<Option<DrainProgress>>(node, &member).await?)
+        }
+        ("POST", "/v1/add") => json(&members::add(node, read(body).await?).await?),
+        ("POST", "/v1/drain") => json(&members::drain(node, read(body).await?).await?),
+        ("POST", "/v1/undrain") => {
+            json(&members::undrain(node, &read::<NodeRequest>(body).await?.node).await?)
+        }
+        ("POST", "/v1/remove") => {
+            json(&members::remove(node, &read::<NodeRequest>(body).await?.node).await?)
+        }
+        ("POST", "/v1/reload") => json(&members::reload(node, read(body).await?).await?),
+        ("POST", "/v1/prefetch") => json(&prefetch::prefetch(node, read(body).await?).await?),
+        ("POST", "/v1/verify") => json(&objects::verify(node, read(body).await?).await?),
         ("POST", "/v1/purge") => json(&purge::purge(node, read(body).await?).await?),
         _ => return Err(unknown_route()),
     })
@@ -75,7 +96,7 @@ async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Refusal> {
     let body = Body::incoming(body, Duration::from_secs(10), ()).gather(MAX_BODY).await;
     let bytes =
         body.map_err(bad_request)?.map_err(|_| bad_request("the body is larger than 1 MiB"))?;
-    serde_json::from_slice(&bytes)
+    serde_json::from_slice(if bytes.is_empty() { b"{}" } else { &bytes })
         .map_err(|error| bad_request(format!("the body is not valid: {error}")))
 }
 

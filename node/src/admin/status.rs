@@ -1,13 +1,13 @@
 //! What a node says about itself, and the status of the cluster that is made from that.
 
 use serde::{Deserialize, Serialize};
-use shoal_api::{Counters, NodeStatus, Report, State, Status};
+use shoal_api::{Counters, NodeStatus, Report, Shortage, State, Status};
 use shoal_membership::{Liveness, Member, Role, View};
 use shoal_policy::invalidation::VersionVector;
 
 use super::command::Command;
 use crate::{
-    metrics::{METRICS, MemberState, Tier},
+    metrics::{Cause, METRICS, MemberState, Tier},
     node::{Node, blocking},
 };
 
@@ -84,6 +84,14 @@ pub(super) async fn report(node: &'static Node) -> SelfReport {
     } else if !node.invalidator.is_saving() {
         warnings.push("it cannot save invalidations to its disk".to_owned());
     }
+    let health = *node.monitor.health.lock();
+    warnings.extend(health.cause.map(|cause| format!("it is saturated: {cause}")));
+    warnings.extend(
+        node.reload_error
+            .lock()
+            .iter()
+            .map(|error| format!("its last reload was refused: {error}")),
+    );
     let awaited = node.invalidator.awaited().into_iter().filter_map(|id| view.member(id));
     warnings.extend(awaited.filter(|member| !member.is_up()).map(|member| {
         let name = &member.profile.name;
@@ -99,6 +107,9 @@ pub(super) async fn report(node: &'static Node) -> SelfReport {
         memory_used: stats.memory_used.0 + node.cache.local_used().0,
         memory_size: settings.config.memory_size.0,
         connections: node.load.connections().into(),
+        health,
+        rates: node.monitor.history.lock().back().copied().unwrap_or_default(),
+        drain: node.drain.progress(node),
         counters: Counters {
             requests: METRICS.requests.sum(|_| true),
             hits: METRICS.requests.sum(Tier::is_hit),
@@ -121,6 +132,17 @@ pub(super) async fn report(node: &'static Node) -> SelfReport {
 pub(super) async fn take_readings(node: &'static Node) {
     let (report, view) = (report(node).await.report, node.membership.view());
     METRICS.ready.set(report.ready);
+    METRICS.connections.set(report.connections);
+    METRICS.reload_failed.set(node.reload_error.lock().is_some());
+    METRICS.saturated.set_each(|label| {
+        let cause = match label {
+            Cause::FileDescriptors => Shortage::FileDescriptors,
+            Cause::ConnectionLimit => Shortage::ConnectionLimit,
+            Cause::Cpu => Shortage::Cpu,
+            Cause::Disk => Shortage::Disk,
+        };
+        (report.health.cause == Some(cause)).into()
+    });
     METRICS.objects.set(report.objects);
     METRICS.evictions.mirror(report.counters.evictions);
     METRICS.disk_used_bytes.set(report.disk_used);

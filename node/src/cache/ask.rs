@@ -62,6 +62,33 @@ pub(crate) enum Basis<T> {
 }
 
 impl Ask {
+    /// A plain `GET`.
+    pub(crate) fn new(
+        site: Arc<Site>,
+        terms: Terms,
+        key: Key,
+        target: String,
+        headers: HeaderMap,
+        arrived: Stamp,
+    ) -> Self {
+        let (method, directives) = (Method::GET, RequestDirectives::parse(&headers));
+        let (query, own_writes, bar, silent) = Default::default();
+        Self {
+            site,
+            terms,
+            key,
+            target,
+            method,
+            headers,
+            query,
+            directives,
+            arrived,
+            own_writes,
+            bar,
+            silent,
+        }
+    }
+
     pub(crate) fn slot(&self) -> Slot {
         self.site.slot(&self.key, &self.target, &self.terms)
     }

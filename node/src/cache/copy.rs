@@ -98,7 +98,7 @@ pub(super) async fn look(node: &'static Node, ask: &Arc<Ask>) -> Option<Found> {
     let holders = holders.filter(|id| !ask.silent.contains(id)).take(MAX_LOOKS);
     let looks = holders.map(|peer| async move {
         let wanted = Wanted::For(crate::codec::Fields::pack(&ask.headers));
-        Taken::from(node, peer, ask.key, wanted, Pace::Client).await
+        Taken::from(node, peer, ask.key, wanted, Pace::Client).await.ok()?
     });
     let mut looks: FuturesUnordered<_> = looks.collect();
     while let Some(taken) = looks.next().await {
@@ -127,11 +127,22 @@ impl Taken {
         key: Key,
         wanted: Wanted,
         pace: Pace,
-    ) -> Option<Self> {
+    ) -> Result<Option<Self>, peer::Failure> {
         let asked = node.clock.now();
-        let Copy { variant, record, body, credit } =
-            peer::look(node, peer, key, wanted).await.ok()??;
-        let record = Arc::new(Record::import(record, asked)?);
+        let copy = peer::look(node, peer, key, wanted).await?;
+        Ok(copy.and_then(|copy| Self::new(node, peer, key, copy, pace, asked)))
+    }
+
+    fn new(
+        node: &'static Node,
+        peer: NodeId,
+        key: Key,
+        copy: Copy,
+        pace: Pace,
+        asked: Stamp,
+    ) -> Option<Self> {
+        let Copy { variant, record, body, credit } = copy;
+        let record = Arc::new(Record::import(record, asked, &node.clock)?);
         let (content, parts) = match body {
             CopyBody::Inline(bytes) => (Content::Bytes(bytes), None),
             CopyBody::Held { length, parts } => {

@@ -65,6 +65,8 @@ pub(crate) enum Uptake {
     Pulled(u64),
     /// The entry is dead, or its holder no longer has it.
     Moot,
+    /// It is more than the node may store.
+    TooLarge,
     Failed,
 }
 
@@ -130,7 +132,7 @@ pub(crate) async fn send_offers(node: &'static Node, mut pending: mpsc::Receiver
 }
 
 /// Returns when the peer has stored the entry, or has failed to.
-pub(crate) async fn offer(
+pub(super) async fn offer(
     node: &'static Node,
     to: NodeId,
     key: Key,
@@ -168,8 +170,10 @@ pub(crate) async fn take_offer(node: &'static Node, offer: Offer) -> Uptake {
         };
     }
 
-    let Some(taken) = Taken::from(node, from, key, Wanted::Variant(variant), pace).await else {
-        return if node.membership.link(from).is_some() { Uptake::Moot } else { Uptake::Failed };
+    let taken = match Taken::from(node, from, key, Wanted::Variant(variant), pace).await {
+        Ok(Some(taken)) => taken,
+        Ok(None) => return Uptake::Moot,
+        Err(_) => return Uptake::Failed,
     };
     // The peer has it, so it need not be offered back.
     taken.held.record.offer.claim(node.clock.now(), Duration::ZERO);
@@ -184,6 +188,11 @@ pub(crate) async fn take_offer(node: &'static Node, offer: Offer) -> Uptake {
 
 async fn pull(node: &'static Node, taken: Taken) -> Uptake {
     let parts = taken.parts.clone();
+    let in_parts = parts.as_ref().map(|parts| parts.iter().map(|part| part.end - part.start).sum());
+    if in_parts.or(taken.held.content.length()).is_some_and(|size| size > super::largest_body(node))
+    {
+        return Uptake::TooLarge;
+    }
     let held = taken.keep(node, None).await;
     let Content::Arriving(download) = &held.content else {
         return match node.store.may_hold(&held.key) {
@@ -196,7 +205,6 @@ async fn pull(node: &'static Node, taken: Taken) -> Uptake {
             let _ = body.try_for_each(|_| std::future::ready(Ok(()))).await;
         }
     }
-    let in_parts = parts.map(|parts| parts.iter().map(|part| part.end - part.start).sum());
     match download.settled().await {
         true => Uptake::Pulled(in_parts.or(held.content.length()).unwrap_or_default()),
         false => Uptake::Failed,

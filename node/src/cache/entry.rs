@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use shoal_membership::NodeId;
 use shoal_policy::{
-    Stamp,
     cache::Usable,
     invalidation::{Bar, Verdict},
 };
@@ -35,6 +34,7 @@ pub(crate) fn hit_in_memory(node: &'static Node, ask: &Ask) -> Option<Answer> {
     };
     let Some(object) = node.store.in_memory(&ask.key) else {
         let object = node.cache.local.get(ask)?;
+        node.store.touch(&object);
         return respond(fresh(node, ask, &object)?, Tier::Local);
     };
     let entry = fresh(node, ask, &object)?;
@@ -114,7 +114,7 @@ async fn ask_peer(node: &'static Node, peer: NodeId, ask: &Ask) -> Result<Answer
     loop {
         let answer = peer::fetch(node, peer, ask, told).await?;
         let Basis::Entry { requested, tags } = &answer.basis else { return Ok(answer) };
-        let bar = Bar { doubt: Stamp::NEVER, ..node.invalidator.bar_for(ask, tags) };
+        let bar = node.invalidator.bar_for(ask, tags);
         // Times of update are capped at the request's arrival, so this cannot go on for long.
         if bar.verdict(*requested) == Verdict::Live || told.max(bar) == told {
             return Ok(answer);

@@ -287,7 +287,7 @@ fn alone(response: Response<Body>, reason: &'static str) -> Filled {
     Filled { own: Some((response, reason)), ..landing.into() }
 }
 
-/// RFC 5861 §4.
+/// Those of RFC 5861 §4, and an origin that limits the rate.
 pub(super) fn failure_of(status: StatusCode) -> Option<Failure> {
-    matches!(status.as_u16(), 500 | 502..=504).then_some(Failure::Error)
+    matches!(status.as_u16(), 429 | 500 | 502..=504).then_some(Failure::Error)
 }

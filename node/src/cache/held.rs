@@ -84,6 +84,12 @@ impl Content {
         (!file.is_whole()).then_some(parts)
     }
 
+    pub(super) fn size_here(&self) -> u64 {
+        let in_parts =
+            self.parts().map(|parts| parts.iter().map(|part| part.end - part.start).sum());
+        in_parts.or(self.length()).unwrap_or_default()
+    }
+
     fn is_lost(&self) -> bool {
         match self {
             Self::Bytes(_) => false,

@@ -40,6 +40,10 @@ impl LocalCache {
         (ask.arrived.since(self.demand.get(&ask.key)?.since) < RESIDENCY).then_some(object)
     }
 
+    pub(super) fn peek(&self, key: &Key) -> Option<Arc<Object<Record>>> {
+        self.objects.peek(key)
+    }
+
     pub(super) fn forget(&self, key: &Key) {
         self.demand.remove(key);
         self.objects.remove(key);
@@ -79,7 +83,7 @@ impl LocalCache {
         {
             let (key, wanted) = (ask.key, Wanted::For(Fields::pack(&ask.headers)));
             tokio::spawn(async move {
-                if let Some(Taken { held, .. }) =
+                if let Ok(Some(Taken { held, .. })) =
                     Taken::from(node, owner, key, wanted, Pace::Client).await
                     && let Content::Bytes(bytes) = held.content
                     && self.demand.peek(&key).is_some_and(|now| now.since == demand.since)

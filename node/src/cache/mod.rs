@@ -3,6 +3,7 @@
 mod ask;
 mod copy;
 mod download;
+mod drain;
 mod duplication;
 mod entry;
 mod fill;
@@ -10,23 +11,28 @@ mod flight;
 mod held;
 mod local;
 mod owner;
+mod ownership;
 mod record;
 mod reply;
 mod resume;
+mod scan;
 mod status;
 mod stored_body;
 
 pub(crate) use ask::{Answer, Ask, Basis};
 pub(crate) use copy::{Copy, Wanted, describe};
 use download::{Download, Downloads, Origins};
+pub(crate) use drain::{Drain, drain_when_told};
 pub(crate) use duplication::{Duplicator, Offer, Uptake, send_offers, take_offer};
 pub(crate) use entry::{answer, hit_in_memory};
 use flight::Flights;
 pub(crate) use held::{Content, Held, Holdings};
 use local::LocalCache;
 pub(crate) use owner::answer as answer_here;
+pub(crate) use ownership::follow_placement;
 pub(crate) use record::{Record, Version};
 pub(crate) use reply::read;
+pub(crate) use scan::scan;
 use shoal_storage::{Entry, Key, Size, Stored};
 pub(crate) use status::{Fate, Handling, Signature, Why};
 
@@ -52,6 +58,13 @@ impl Cache {
         self.local.used()
     }
 
+    pub(crate) fn local_copy(
+        &self,
+        key: &Key,
+    ) -> Option<std::sync::Arc<shoal_storage::Object<Record>>> {
+        self.local.peek(key)
+    }
+
     /// Stores an entry. If the one that it replaces has a second copy, that is brought up to date.
     async fn put(&self, node: &'static Node, key: Key, entry: Entry<Record>) -> Stored {
         let (variant, record) = (entry.variant, entry.meta.clone());
@@ -72,4 +85,9 @@ impl Cache {
         }
         stored
     }
+}
+
+fn largest_body(node: &Node) -> u64 {
+    let most = node.store.largest_body().0;
+    node.settings.load().config.cache.max_object_size.map_or(most, |size| size.0.min(most))
 }

@@ -109,8 +109,16 @@ impl Record {
     }
 
     /// From a peer that was sent the question at `asked`.
-    pub(crate) fn import(portable: Portable, asked: Stamp) -> Option<Self> {
-        Self::new(portable.facts, portable.requested.request_time(asked), asked - portable.age)
+    pub(crate) fn import(
+        portable: Portable,
+        asked: Stamp,
+        clock: &crate::clock::Clock,
+    ) -> Option<Self> {
+        Self::new(
+            portable.facts,
+            clock.request_time(portable.requested, asked),
+            asked - portable.age,
+        )
     }
 
     fn new(facts: Facts, requested: Stamp, born: Stamp) -> Option<Self> {

@@ -68,7 +68,7 @@ pub struct Flags {
     /// Validate the configuration and exit
     #[arg(long)]
     pub check: bool,
-    /// Print a reference page, as Markdown, and exit
+    /// Print a reference page, the manual page or shell completions, and exit
     #[arg(long, value_name = "DOCUMENT")]
     pub print: Option<Document>,
 }
@@ -77,6 +77,10 @@ pub struct Flags {
 pub enum Document {
     Settings,
     Metrics,
+    Manual,
+    Bash,
+    Zsh,
+    Fish,
 }
 
 impl Flags {

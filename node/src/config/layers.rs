@@ -52,7 +52,9 @@ fn read_file(path: &Path) -> Result<Table> {
 fn anchor_paths(table: &mut Table, base: &Path) {
     for (key, value) in table.iter_mut() {
         match value {
-            Value::String(path) if key.ends_with("_file") || key.ends_with("_dir") => {
+            Value::String(path)
+                if (key.ends_with("_file") || key.ends_with("_dir")) && path != "-" =>
+            {
                 *path = base.join(&*path).to_string_lossy().into_owned();
             }
             Value::Table(inner) => anchor_paths(inner, base),

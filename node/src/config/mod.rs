@@ -15,7 +15,9 @@ pub(crate) use settings::{Certificate, Config, Limits, Log};
 use shoal_api::ByteSize;
 use shoal_membership::{MAX_LABEL, MAX_URL};
 pub(crate) use site::{Rule, SiteConfig};
-pub(crate) use values::{Cookies, LogFormat, LogLevel, Network, Query, ReadYourWrites};
+pub(crate) use values::{
+    AccessFormat, Cookies, LogFormat, LogLevel, Network, Query, ReadYourWrites,
+};
 
 const MIN_DISK: ByteSize = ByteSize(4 << 20);
 
@@ -35,6 +37,10 @@ impl Config {
         }
         config.sites.values_mut().try_for_each(SiteConfig::apply_preset)?;
         config.validate().map(|()| config)
+    }
+
+    pub(crate) fn weight(&self) -> ByteSize {
+        self.weight.unwrap_or(self.disk_size)
     }
 
     fn validate(&self) -> Result<()> {

@@ -12,7 +12,9 @@ use shoal_policy::cache::SetCookie;
 use super::{
     SiteConfig,
     declare::{List, table},
-    values::{Address, Eviction, LogFormat, LogLevel, Network, Preset, ReadYourWrites, Seed},
+    values::{
+        AccessFormat, Address, Eviction, LogFormat, LogLevel, Network, Preset, ReadYourWrites, Seed,
+    },
 };
 
 table! {
@@ -91,6 +93,8 @@ table! {
         copy_interval: Span = "10m",
         /// The rate at which this node sends copies to secondaries.
         copy_bandwidth: Bandwidth = "400Mbit",
+        /// The rate at which a draining node hands its objects over.
+        drain_bandwidth: Bandwidth = "800Mbit",
         /// A second secret that peers and admin tokens may prove, while the secret is rotated.
         also_accept_secret_file: Option<PathBuf>,
     }
@@ -170,5 +174,9 @@ table! {
         level: LogLevel = "info",
         /// `text` or `json`. The log goes to standard error.
         format: LogFormat = "text",
+        /// Where each request is logged; `-` is standard output. Reopened on a reload.
+        access_file: Option<PathBuf>,
+        /// `combined` or `json`.
+        access_format: AccessFormat = "combined",
     }
 }

@@ -78,6 +78,7 @@ choice!(ReadYourWrites: Node, Client);
 choice!(Query: Keep, Sort, Ignore);
 choice!(Cookies: Pass, Strip, Bypass);
 choice!(Preset: Apt, Pypi, Npm, Cargo, Oci, Huggingface);
+choice!(AccessFormat: Combined, Json);
 choice!(LogFormat: Text, Json);
 choice!(LogLevel: Error, Warn, Info, Debug);
 

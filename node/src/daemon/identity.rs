@@ -19,7 +19,7 @@ const FILE: &str = "node.json";
 const SECRET: &str = "secret";
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub(super) struct Identity {
+pub(crate) struct Identity {
     pub(super) id: NodeId,
     pub(super) boot: Boot,
     pub(super) role: Role,
@@ -64,7 +64,7 @@ impl Identity {
         let profile = Profile {
             name: config.name.clone().unwrap_or_else(host_name),
             zone: config.zone.clone(),
-            weight: Weight::new(config.weight.unwrap_or(config.disk_size).0),
+            weight: Weight::new(config.weight().0),
             role: self.role,
             url: url.unwrap_or_else(|| format!("http://{http}")),
         };

@@ -2,6 +2,7 @@
 
 mod identity;
 mod logging;
+mod reload;
 mod roster;
 
 use std::{
@@ -12,7 +13,8 @@ use std::{
 
 use anyhow::{Context, Result};
 use arc_swap::ArcSwap;
-use identity::Identity;
+pub(crate) use identity::Identity;
+pub(crate) use reload::reload;
 use shoal_membership::{Membership, Transport};
 use shoal_storage::{DataDir, Size, Store};
 use tokio::{
@@ -28,14 +30,12 @@ use crate::{
     cache::{self, Cache, Duplicator, Signature},
     clock::{self, Clock},
     config::{Config, Flags},
-    front::{self, Load},
+    front::{self, AccessLog, Load},
     invalidation::{self, Invalidator},
-    node::{Checked, Node, blocking},
+    monitor,
+    node::{Checked, DISK_THREADS, Node, blocking},
     peer,
 };
-
-/// Threads that wait for the disk.
-const DISK_THREADS: usize = 32;
 
 /// The ports, which are claimed before anything is written.
 struct Ports {
@@ -54,6 +54,7 @@ pub fn check(flags: &Flags) -> Result<()> {
 pub fn run(flags: &Flags) -> Result<()> {
     let checked = Checked::new(Config::load(flags)?)?;
     let ports = Ports::claim(&checked.config)?;
+    AccessLog::check(&checked.config.log)?;
     logging::start(&checked.config.log);
 
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
@@ -66,22 +67,23 @@ pub fn run(flags: &Flags) -> Result<()> {
         }
     };
     let runtime = builder.max_blocking_threads(DISK_THREADS).enable_all().build()?;
-    let node = runtime.block_on(live(checked, ports))?;
+    let node = runtime.block_on(live(flags, checked, ports))?;
     runtime.shutdown_timeout(Duration::from_secs(5));
+    node.access_log.close();
     node.invalidator.close();
     node.store.close();
     info!("stopped");
     Ok(())
 }
 
-async fn live(checked: Checked, ports: Ports) -> Result<&'static Node> {
+async fn live(flags: &Flags, checked: Checked, ports: Ports) -> Result<&'static Node> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hang_up = signal(SignalKind::hangup())?;
 
     let Ports { http, https, admin, peers } = ports;
     let (http_addr, admin_addr) = (http.local_addr()?, admin.local_addr()?);
-    let node = start(checked, peers, http_addr)?;
+    let node = start(flags, checked, peers, http_addr)?;
     let closing = CancellationToken::new();
     front::listen(node, http, false, closing.clone())?;
     https.map(|https| front::listen(node, https, true, closing.clone())).transpose()?;
@@ -93,7 +95,7 @@ async fn live(checked: Checked, ports: Ports) -> Result<&'static Node> {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hang_up.recv() => {}
+            _ = hang_up.recv() => drop(tokio::spawn(reload(node))),
         }
     }
     tokio::select! {
@@ -105,7 +107,12 @@ async fn live(checked: Checked, ports: Ports) -> Result<&'static Node> {
 }
 
 /// Opens the data directory, puts the node together and starts its chores. Blocks.
-fn start(mut checked: Checked, socket: UdpSocket, http: SocketAddr) -> Result<&'static Node> {
+fn start(
+    flags: &Flags,
+    mut checked: Checked,
+    socket: UdpSocket,
+    http: SocketAddr,
+) -> Result<&'static Node> {
     let advertised = identity::advertised(&checked.config, socket.local_addr()?)?;
     let path = checked.config.data_dir.clone().or_else(shoal_api::default_data_dir);
     let dir = DataDir::open(&path.context("there is no home directory; give --data-dir")?)?;
@@ -115,7 +122,7 @@ fn start(mut checked: Checked, socket: UdpSocket, http: SocketAddr) -> Result<&'
     let config = &settings.config;
 
     let (identity, had_identity) = Identity::resume(&dir).with_context(unwritable)?;
-    let (clock, had_clock) = Clock::resume(&dir).with_context(unwritable)?;
+    let (clock, had_clock) = Clock::resume(&dir, had_identity).with_context(unwritable)?;
     let local_size = if config.cluster.local_cache { config.memory_size.0 / 8 } else { 0 };
     let store = Store::open(
         &dir,
@@ -145,7 +152,13 @@ fn start(mut checked: Checked, socket: UdpSocket, http: SocketAddr) -> Result<&'
         id: identity.id,
         signature,
         cache: Cache::new(Size(local_size)),
+        drain: Default::default(),
         load: Load::new(),
+        access_log: AccessLog::start(&config.log)?,
+        monitor: Default::default(),
+        identity: identity.into(),
+        flags: flags.clone(),
+        reload_error: Default::default(),
         settings: ArcSwap::from_pointee(settings),
         dir,
         clock,
@@ -164,7 +177,10 @@ fn start(mut checked: Checked, socket: UdpSocket, http: SocketAddr) -> Result<&'
     tokio::spawn(invalidation::deliver(node));
     tokio::spawn(invalidation::sweep(node));
     tokio::spawn(roster::join(node));
-    tokio::spawn(roster::follow(node, identity));
+    tokio::spawn(roster::follow(node));
+    tokio::spawn(cache::follow_placement(node));
+    tokio::spawn(cache::drain_when_told(node));
+    tokio::spawn(monitor::watch(node));
     tokio::spawn(renew_clock(node));
     Ok(node)
 }

@@ -36,43 +36,53 @@ pub(super) async fn join(node: &'static Node) {
     info!(members = 1 + node.membership.view().live_peers().count(), "ready");
 }
 
-pub(super) async fn follow(node: &'static Node, mut saved: Identity) {
-    let (mut changes, mut owners) = (node.membership.changes(), Vec::new());
+pub(super) async fn follow(node: &'static Node) {
+    let mut changes = node.membership.changes();
     loop {
         let view = node.membership.view();
         for replaced in view.peers.iter().filter(|peer| is_replaced(peer, &view)) {
             node.membership.forget(replaced.id).await;
         }
-        let placed = view.members().filter(|m| m.is_up() && m.profile.role.owns_keys());
-        let placed: Vec<_> =
-            placed.map(|m| (m.id, m.profile.weight, m.profile.zone.clone())).collect();
-        if std::mem::replace(&mut owners, placed) != owners {
-            node.duplicator.placement_changed(node.clock.now());
+        if let Err(error) = node.remember().await {
+            warn!(error, "cannot save the list of members");
         }
-
-        let role = view.me.profile.role;
-        let since = if role.owns_keys() && !saved.role.owns_keys() {
-            SystemTime::now()
-        } else {
-            saved.since
-        };
-        let as_down = |peer: &Member| Member { liveness: Liveness::Down, ..peer.clone() };
-        let current =
-            Identity { role, since, peers: view.peers.iter().map(as_down).collect(), ..saved };
-        if current != saved {
-            let copy = current.clone();
-            match blocking(move || copy.save(&node.dir)).await {
-                Ok(()) => saved = current,
-                Err(error) => warn!(%error, "cannot save the list of members"),
-            }
-        }
-        if role == Role::Warming && since.elapsed().is_ok_and(|time| time > WARMING) {
-            node.membership.edit(|me| me.role = Role::Serving).await;
+        let is_warm = node.identity.lock().await.since.elapsed().is_ok_and(|time| time > WARMING);
+        if is_warm && view.me.profile.role == Role::Warming {
+            let settle = |role| if role == Role::Warming { Role::Serving } else { role };
+            node.membership.edit(move |me| me.role = settle(me.role)).await;
         }
         tokio::select! {
             _ = changes.changed() => {}
             () = sleep(Duration::from_secs(60)) => {}
         }
+    }
+}
+
+impl Node {
+    /// Tells the peers, and returns once the role would survive a restart.
+    pub(crate) async fn take_role(&'static self, role: Role) -> Result<(), String> {
+        self.membership.edit(move |me| me.role = role).await;
+        self.remember()
+            .await
+            .map_err(|error| format!("it has done so, but cannot save that: {error}"))
+    }
+
+    /// Saves the node's role and its peers, if they have changed.
+    async fn remember(&'static self) -> Result<(), String> {
+        let (mut saved, view) = (self.identity.lock().await, self.membership.view());
+        let role = view.me.profile.role;
+        // A node that was alone has its keys to itself. They change hands when it meets others.
+        let takes_up_keys = (role.owns_keys() && !saved.role.owns_keys())
+            || (role == Role::Warming && saved.peers.is_empty() && !view.peers.is_empty());
+        let since = if takes_up_keys { SystemTime::now() } else { saved.since };
+        let peers =
+            view.peers.iter().map(|peer| Member { liveness: Liveness::Down, ..peer.clone() });
+        let current = Identity { role, since, peers: peers.collect(), ..*saved };
+        if current != *saved {
+            let saving = blocking(move || current.save(&self.dir).map(|()| current));
+            *saved = saving.await.map_err(|error| error.to_string())?;
+        }
+        Ok(())
     }
 }
 

@@ -66,6 +66,7 @@ pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
             Ok(accepted) => return accepted,
             // Out of file descriptors, most likely. Connections wait in the backlog meanwhile.
             Err(error) => {
+                METRICS.accept_failures.add(1);
                 debug!(%error, "cannot accept a connection");
                 sleep(Duration::from_millis(20)).await;
             }

@@ -11,7 +11,7 @@ pub(crate) struct Load {
     connections: AtomicU32,
     waiting: AtomicU32,
     /// The most connections that leave file descriptors for the disk and the origins.
-    affordable: u32,
+    pub(crate) affordable: u32,
 }
 
 /// A place within a limit, given back when it is dropped.

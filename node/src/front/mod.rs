@@ -1,5 +1,6 @@
 //! The front door: connections from clients, and the requests on them.
 
+mod access_log;
 mod framing;
 mod listener;
 mod load;
@@ -9,6 +10,7 @@ mod response;
 mod socket;
 mod tls;
 
+pub(crate) use access_log::AccessLog;
 pub(crate) use listener::{accept, bind, listen};
 pub(crate) use load::Load;
 pub(crate) use tls::tls_config;

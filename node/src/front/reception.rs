@@ -13,10 +13,7 @@ use http::{
 };
 use hyper::body::{Body as _, Incoming};
 use shoal_api::ByteSize;
-use shoal_policy::{
-    cache::{RequestDirectives, fields},
-    invalidation::take_cookie,
-};
+use shoal_policy::{cache::fields, invalidation::take_cookie};
 
 use super::{
     listener::Client,
@@ -141,21 +138,10 @@ impl Visit {
         let cookie =
             headers.contains_key(header::COOKIE).then(|| take_cookie(&mut headers)).flatten();
         let own_writes =
-            cookie.map(|value| node.invalidator.read_cookie(settings, &value, arrived));
-        let ask = Ask {
-            key: site.key(host_text, &canonical, &[]),
-            site: site.clone(),
-            terms,
-            target: canonical,
-            method: head.method.clone(),
-            directives: RequestDirectives::parse(&headers),
-            headers,
-            query: Bytes::new(),
-            arrived,
-            own_writes: own_writes.unwrap_or_default(),
-            bar: Default::default(),
-            silent: Vec::new(),
-        };
+            cookie.map(|value| node.invalidator.read_cookie(node, settings, &value, arrived));
+        let key = site.key(host_text, &canonical, &[]);
+        let mut ask = Ask::new(site.clone(), terms, key, canonical, headers, arrived);
+        (ask.method, ask.own_writes) = (head.method.clone(), own_writes.unwrap_or_default());
         let reported =
             ask.headers.get(pass::X_FORWARDED_PROTO).filter(|_| client.is_trusted(settings));
         let is_secure = reported.map_or(client.is_secure, |scheme| scheme == "https");
@@ -317,6 +303,18 @@ impl Visit {
 }
 
 impl Client {
+    /// The nearest address on the request's way that is not a trusted proxy's.
+    pub(super) fn origin(&self, settings: &Settings, request: &HeaderMap) -> std::net::IpAddr {
+        let (trusted, mut nearest) = (&settings.config.http.trusted_proxies, self.ip);
+        let mut named: Vec<_> = fields::members(request, &pass::X_FORWARDED_FOR).collect();
+        while Network::any_contains(trusted, nearest)
+            && let Some(Ok(further)) = named.pop().map(|ip| String::from_utf8_lossy(ip).parse())
+        {
+            nearest = further;
+        }
+        nearest
+    }
+
     pub(super) fn is_trusted(&self, settings: &Settings) -> bool {
         Network::any_contains(&settings.config.http.trusted_proxies, self.ip)
     }

@@ -11,7 +11,7 @@ use futures_util::StreamExt;
 use http::{HeaderValue, Response, Version, header, request::Parts};
 use http_body::{Frame, SizeHint};
 
-use super::{listener::Client, socket::Working};
+use super::{access_log::Line, listener::Client, socket::Working};
 use crate::{
     body::{Body, Broken},
     metrics::{METRICS, Tier},
@@ -23,12 +23,12 @@ pub(super) struct Delivery {
     node: &'static Node,
     client: Arc<Client>,
     version: Version,
+    line: Option<Box<Line>>,
 }
 
 pub(super) struct Outgoing {
     body: Body,
     tier: Tier,
-    sent: u64,
     delivery: Delivery,
     /// Held while the body, and not the client, is what is being waited for.
     working: Option<Working>,
@@ -38,12 +38,17 @@ pub(super) struct Outgoing {
 
 impl Delivery {
     pub(super) fn new(node: &'static Node, client: &Arc<Client>, head: &Parts) -> Self {
-        Self { node, client: client.clone(), version: head.version }
+        let line =
+            node.access_log.begin(head, || client.origin(&node.settings.load(), &head.headers));
+        Self { node, client: client.clone(), version: head.version, line }
     }
 
-    pub(super) fn of(self, mut response: Response<Body>, tier: Tier) -> Response<Outgoing> {
+    pub(super) fn of(mut self, mut response: Response<Body>, tier: Tier) -> Response<Outgoing> {
         METRICS.requests.add(tier, 1);
         METRICS.responses.add(response.status().into(), 1);
+        if let Some(line) = &mut self.line {
+            (line.status, line.tier) = (response.status(), tier);
+        }
         // The origin may have spoken another version.
         *response.version_mut() = Version::HTTP_11;
         if self.node.is_stopping.load(Relaxed) && self.version != Version::HTTP_2 {
@@ -52,14 +57,7 @@ impl Delivery {
                 .entry(header::CONNECTION)
                 .or_insert(HeaderValue::from_static("close"));
         }
-        response.map(|body| Outgoing {
-            body,
-            tier,
-            sent: 0,
-            delivery: self,
-            working: None,
-            broken: None,
-        })
+        response.map(|body| Outgoing { body, tier, delivery: self, working: None, broken: None })
     }
 }
 
@@ -83,7 +81,9 @@ impl http_body::Body for Outgoing {
         self.working = None;
         match next.transpose() {
             Ok(piece) => {
-                self.sent += piece.as_ref().map_or(0, |piece| piece.len() as u64);
+                let length = piece.as_ref().map_or(0, |piece| piece.len() as u64);
+                METRICS.served_bytes.add(self.tier, length);
+                self.delivery.line.iter_mut().for_each(|line| line.bytes += length);
                 Poll::Ready(piece.map(|piece| Ok(Frame::data(piece))))
             }
             Err(broken) => {
@@ -106,8 +106,10 @@ impl http_body::Body for Outgoing {
     }
 }
 
-impl Drop for Outgoing {
+impl Drop for Delivery {
     fn drop(&mut self) {
-        METRICS.served_bytes.add(self.tier, self.sent);
+        if let Some(line) = self.line.take() {
+            self.node.access_log.end(line);
+        }
     }
 }

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use shoal_membership::{Boot, NodeId};
 use shoal_policy::{
     Stamp,
-    invalidation::{Exchange, LogId, Mark, Seq, VersionVector},
+    invalidation::{Exchange, Ledger, LogId, Mark, Seq, VersionVector},
 };
 use tokio::sync::OwnedMutexGuard;
 
@@ -54,7 +54,7 @@ impl Invalidator {
         let vector = theirs.exchange.vector.clone();
         self.take_in(node, theirs);
         self.save(node).await;
-        self.gossip(node, Some(&vector))
+        self.gossip(node, |ledger, now| ledger.exchange(Some(&vector), now))
     }
 
     /// Applies marks now and tells the peers. Returns those that have them.
@@ -123,11 +123,11 @@ impl Invalidator {
         _turn: OwnedMutexGuard<()>,
     ) {
         let (peer, boot) = (self.peer(id), node.membership.glance().member(id).map(|m| m.boot));
-        let wanted = self.vector();
+        let (log, seq) = self.own_head();
         for _ in 0..MAX_EXCHANGES {
             let (asked, known) = (node.clock.now(), peer.known.lock().vector.clone());
-            let Ok(theirs) = peer::trade_marks(node, id, self.gossip(node, known.as_ref())).await
-            else {
+            let ours = self.gossip(node, |ledger, now| ledger.push(known.as_ref(), now));
+            let Ok(theirs) = peer::trade_marks(node, id, ours).await else {
                 return;
             };
             let (vector, caught_up) = (theirs.exchange.vector.clone(), theirs.caught_up);
@@ -138,7 +138,7 @@ impl Invalidator {
             if has_all {
                 self.trust.has_read(id, caught_up, asked, node);
             }
-            let done = has_all && vector.behind(&wanted) == 0;
+            let done = has_all && vector.get(log) >= seq;
             let mut known = peer.known.lock();
             (known.vector, known.boot) = (Some(vector), boot);
             if done {
@@ -147,9 +147,9 @@ impl Invalidator {
         }
     }
 
-    fn gossip(&self, node: &Node, theirs: Option<&VersionVector>) -> Gossip {
+    fn gossip(&self, node: &Node, say: impl FnOnce(&Ledger, Stamp) -> Exchange) -> Gossip {
         let (ledger, clock) = (self.ledger.lock(), node.clock.now());
-        let exchange = ledger.exchange(theirs, clock);
+        let exchange = say(&ledger, clock);
         METRICS.marks_sent.add(exchange.marks() as u64);
         let caught_up = self.trust.doubt(clock) == Stamp::NEVER;
         Gossip { from: node.id, exchange, caught_up, log: ledger.own_log(), clock }

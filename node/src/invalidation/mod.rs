@@ -19,7 +19,7 @@ use shoal_membership::NodeId;
 use shoal_policy::{
     Stamp,
     invalidation::{
-        Bar, Fingerprint, Ledger, Limits, LogId, Marks, Subject, Verdict, VersionVector,
+        Bar, Fingerprint, Ledger, Limits, LogId, Mark, Marks, Subject, Verdict, VersionVector,
     },
 };
 use shoal_storage::DataDir;
@@ -100,7 +100,11 @@ impl Invalidator {
         self.verdict(node, record) == Verdict::Live
     }
 
-    pub(crate) fn verdict(&self, node: &Node, record: &Record) -> Verdict {
+    pub(crate) fn is_dead(&self, node: &Node, record: &Record) -> bool {
+        self.verdict(node, record) == Verdict::Dead
+    }
+
+    fn verdict(&self, node: &Node, record: &Record) -> Verdict {
         let settings = node.settings.load();
         let site = settings.sites.named(&record.facts.site).map(|site| &**site);
         self.bar_of(site, record, node.clock.now()).verdict(record.requested)
@@ -124,6 +128,10 @@ impl Invalidator {
     /// Entries requested up to `time` must be revalidated.
     pub(crate) fn doubt_until(&self, time: Stamp) {
         self.ledger.lock().doubt_until(time);
+    }
+
+    pub(crate) fn latest(&self, count: usize) -> Vec<(Mark, Stamp)> {
+        self.ledger.lock().latest(count)
     }
 
     pub(crate) fn vector(&self) -> VersionVector {

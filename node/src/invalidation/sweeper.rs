@@ -1,43 +1,30 @@
 //! Frees the space of dead entries. Look-ups do not depend on it.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use shoal_policy::invalidation::Verdict;
-use shoal_storage::Key;
+use shoal_storage::Listing;
 
-use crate::node::{Node, blocking};
+use crate::{
+    cache::{Record, scan},
+    node::Node,
+};
 
 const PAUSE: Duration = Duration::from_secs(5);
-const PAGE: usize = 512;
-/// The sweeper rests so many times as long as it works.
-const REST: u32 = 30;
 
 pub(crate) async fn sweep(node: &'static Node) {
-    let marks = &node.invalidator.marks;
-    let mut swept = None;
+    let (marks, mut swept) = (&node.invalidator.marks, None);
     loop {
         tokio::time::sleep(PAUSE).await;
-        if marks.selectors() == 0 || swept.replace(marks.epoch()) == Some(marks.epoch()) {
-            continue;
-        }
-        let mut after = None;
-        loop {
-            let began = Instant::now();
-            after = blocking(move || sweep_page(node, after)).await;
-            tokio::time::sleep(began.elapsed() * REST).await;
-            if after.is_none() {
-                break;
-            }
+        if marks.selectors() > 0 && swept.replace(marks.epoch()) != Some(marks.epoch()) {
+            scan(node, remove_if_dead).await;
         }
     }
 }
 
-/// Returns the last key that it saw. Blocks.
-fn sweep_page(node: &Node, after: Option<Key>) -> Option<Key> {
-    let is_dead = |record: &_| node.invalidator.verdict(node, record) == Verdict::Dead;
-    let page = node.store.list(after.as_ref(), PAGE).ok()?;
-    for listing in page.iter().filter(|listing| is_dead(&listing.meta)) {
-        node.store.remove(&listing.key, is_dead).ok()?;
+fn remove_if_dead(node: &Node, listing: &Listing<Record>) {
+    let is_dead = |record: &_| node.invalidator.is_dead(node, record);
+    if is_dead(&listing.meta) {
+        // If the disk refuses, the entry stays, and is no less dead.
+        let _ = node.store.remove(&listing.key, is_dead);
     }
-    page.last().map(|listing| listing.key)
 }

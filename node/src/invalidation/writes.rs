@@ -80,7 +80,7 @@ impl Invalidator {
             return None;
         }
         let by_cookie = settings.config.invalidation.read_your_writes == ReadYourWrites::Client;
-        let (tti, now) = (node.tti(write.terms), node.clock.now());
+        let (tti, now) = (write.terms.tti, node.clock.now());
         for selector in &selectors {
             own_writes.add(selector.fingerprint(), tti + DELIVERY, now);
         }
@@ -113,7 +113,14 @@ impl Invalidator {
         Vec::new()
     }
 
-    pub(crate) fn read_cookie(&self, settings: &Settings, value: &[u8], now: Stamp) -> OwnWrites {
-        OwnWrites::decode(value, &settings.cookie_keys, |log, time| self.translate(log, time), now)
+    pub(crate) fn read_cookie(
+        &self,
+        node: &Node,
+        settings: &Settings,
+        value: &[u8],
+        now: Stamp,
+    ) -> OwnWrites {
+        let translate = |log, time| Some(self.translate(log, time)?.max(node.clock.steady_since));
+        OwnWrites::decode(value, &settings.cookie_keys, translate, now)
     }
 }

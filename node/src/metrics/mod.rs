@@ -34,6 +34,9 @@ label!(Class as "class": Informational = "1xx", Success = "2xx", Redirect = "3xx
 label!(MemberState as "state": Alive = "alive", Suspect = "suspect", Down = "down",
     Draining = "draining", Drained = "drained");
 
+label!(Cause as "cause": FileDescriptors = "file_descriptors", ConnectionLimit = "connection_limit",
+    Cpu = "cpu", Disk = "disk");
+
 macro_rules! metrics {
     ($( $(#[doc = $help:literal])+ $name:ident: $kind:ty, )+) => {
         pub(crate) struct Metrics {
@@ -64,6 +67,16 @@ metrics! {
     connections_opened: Counter,
     /// Client connections ended.
     connections_closed: Counter,
+    /// Client connections that are open.
+    connections: Gauge,
+    /// Failures to accept a connection, as for a lack of file descriptors.
+    accept_failures: Counter,
+    /// 1 for the resource that the node has run out of, while it is saturated.
+    saturated: Gauges<Cause>,
+    /// Access log lines lost because the file could not keep up.
+    access_log_dropped: Counter,
+    /// 1 while the last reload was refused.
+    reload_failed: Gauge,
     /// Requests sent to origins.
     origin_requests: Counter,
     /// Fetches that no origin answered.
@@ -121,6 +134,10 @@ metrics! {
 }
 
 impl Tier {
+    pub(crate) fn as_str(self) -> &'static str {
+        <Self as instruments::Label>::VALUES[self as usize].1
+    }
+
     /// Whether the cluster answered without the origin.
     pub(crate) fn is_hit(self) -> bool {
         !matches!(self, Self::Origin | Self::Shoal)

@@ -41,7 +41,7 @@ pub(crate) async fn fetch(
         method: ask.method.to_string(),
         fields: Fields::pack(&ask.headers),
         query: ask.query.clone(),
-        bar: [age(bar.hard), age(bar.soft)],
+        bar: [bar.hard, bar.doubt, bar.soft].map(age),
         silent: ask.silent.clone(),
     };
     let (head, call): (Head, _) = call(node, peer, &Request::Fetch(fetch)).await?;
@@ -58,7 +58,7 @@ pub(crate) async fn fetch(
         METRICS.peer_latency.observe(node.clock.now().since(asked));
     }
     let tier = if head.tier.is_hit() { Tier::Peer } else { head.tier };
-    Ok(Answer { response, tier, basis: head.basis.map(|age| age.request_time(asked)) })
+    Ok(Answer { response, tier, basis: head.basis.map(|age| node.clock.request_time(age, asked)) })
 }
 
 pub(crate) async fn look(

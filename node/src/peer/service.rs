@@ -4,7 +4,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use quinn::{Connection, RecvStream, SendStream};
 use serde::Serialize;
-use shoal_policy::{Age, Stamp, cache::RequestDirectives, invalidation::Bar};
+use shoal_policy::{Age, Stamp, invalidation::Bar};
 use shoal_storage::Key;
 use tokio::sync::mpsc;
 
@@ -137,22 +137,16 @@ fn ask_of(node: &Node, fetch: Fetch, arrived: Stamp) -> Result<Ask, &'static str
     let site = node.settings.load().sites.named(&fetch.site).ok_or("it has no such site")?.clone();
     let headers = fetch.fields.unpack().ok_or("the fields are not valid")?;
     let time = |age: Age| age.update_time(arrived, node.clock.steady_since);
-    let [hard, soft] = fetch.bar.map(|age| age.map(time).unwrap_or_default());
+    let [hard, doubt, soft] = fetch.bar.map(|age| age.map(time).unwrap_or_default());
     if !fetch.target.starts_with('/') {
         return Err("the target is not valid");
     }
+    let terms = site.terms(&fetch.target);
     Ok(Ask {
-        terms: site.terms(&fetch.target),
-        site,
-        key: fetch.key,
-        target: fetch.target,
         method: fetch.method.parse().map_err(|_| "the method is not valid")?,
-        directives: RequestDirectives::parse(&headers),
-        headers,
         query: fetch.query,
-        arrived,
-        own_writes: Default::default(),
-        bar: Bar { hard, soft, doubt: Stamp::NEVER },
+        bar: Bar { hard, soft, doubt },
         silent: fetch.silent,
+        ..Ask::new(site, terms, fetch.key, fetch.target, headers, arrived)
     })
 }

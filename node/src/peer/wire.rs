@@ -44,8 +44,8 @@ pub(super) struct Fetch {
     pub(super) method: String,
     pub(super) fields: Fields,
     pub(super) query: Bytes,
-    /// The ages of the latest hard and soft updates that the answer must be newer than.
-    pub(super) bar: [Option<Age>; 2],
+    /// The ages of the latest hard, doubtful and soft updates that the answer must be newer than.
+    pub(super) bar: [Option<Age>; 3],
     pub(super) silent: Vec<NodeId>,
 }
 

@@ -85,6 +85,11 @@ impl Sites {
         self.0.iter().find(|site| site.name == name)
     }
 
+    /// The path by which clients ask for a site's target.
+    pub(crate) fn path_of(&self, site: &str, target: &str) -> String {
+        [self.named(site).map_or("", |site| site.mount()), target].concat()
+    }
+
     /// The site that takes a request, and the target as that site knows it.
     pub(crate) fn route<'a>(&self, to: Address<'a>) -> Result<(&Arc<Site>, Cow<'a, str>), Refusal> {
         let (site, target) = (self.0.iter())

@@ -156,6 +156,14 @@ impl Ledger {
         self.waiting.len()
     }
 
+    /// The marks that were logged last, newest first.
+    pub fn latest(&self, count: usize) -> Vec<(Mark, Stamp)> {
+        let mut marks: Vec<_> =
+            self.logs.values().flat_map(|log| log.marks.iter().rev().take(count)).collect();
+        marks.sort_by_key(|(_, tou)| std::cmp::Reverse(*tou));
+        marks.into_iter().take(count).cloned().collect()
+    }
+
     /// Applies a mark now, and makes it the next in this node's log.
     pub fn publish(&mut self, mark: Mark, now: Stamp) -> Seq {
         self.append(self.own, mark, now);
@@ -231,6 +239,17 @@ impl Ledger {
             }
         });
         Exchange { runs: runs.collect(), vector: self.vector() }
+    }
+
+    /// What to tell a peer unasked: only this run's own marks. If each node passed on the others'
+    /// too, every mark would cross every link. A peer gets those in the answers to its own pushes.
+    pub fn push(&self, theirs: Option<&VersionVector>, now: Stamp) -> Exchange {
+        let assumed = theirs.map(|theirs| {
+            let mut assumed = self.vector();
+            assumed.0.insert(self.own, theirs.get(self.own));
+            assumed
+        });
+        self.exchange(assumed.as_ref(), now)
     }
 
     /// Takes in a peer's marks. Returns those that were new, with their times of update.

@@ -67,9 +67,7 @@ impl Cursor {
             let progress = self.download.progress.notified();
             {
                 let mut state = self.download.state.lock();
-                let missing = state.first_missing(self.at, end);
-                self.move_to(&mut state, missing.unwrap_or(self.at));
-                if missing.map_or(Ok(true), |at| self.arrange(&mut state, at, Some(end)))? {
+                if self.first_gap_is_claimed(&mut state, end)? {
                     self.move_to(&mut state, self.at);
                     self.read_ahead(&mut state, end);
                     return Ok(());
@@ -77,6 +75,21 @@ impl Cursor {
             }
             progress.await;
         }
+    }
+
+    /// Whether the first gap that no run was filling has one now, which has reached its source.
+    fn first_gap_is_claimed(&self, state: &mut State, end: u64) -> Result<bool, Broken> {
+        let mut from = self.at;
+        while let Some(at) = state.first_missing(from, end) {
+            self.move_to(state, at);
+            if !self.arrange(state, at, Some(end))? {
+                return Ok(false);
+            }
+            // A download's first run only shows that the version was current when it began.
+            let first_run = state.run_towards(at).filter(|(run, _)| run.is_first);
+            from = first_run.and_then(|(run, _)| run.end).unwrap_or(end);
+        }
+        Ok(true)
     }
 
     /// A reader that begins where stored chunks end is probably reading the file in order.

@@ -13,7 +13,13 @@ use super::{
     source::Unavailable,
     state::{Phase, Run, Span, State, Ticket},
 };
-use crate::{body::Broken, cache::Ask, metrics::METRICS, node::blocking, peer::Pace};
+use crate::{
+    body::Broken,
+    cache::{Ask, largest_body},
+    metrics::METRICS,
+    node::blocking,
+    peer::Pace,
+};
 
 /// Attempts in a row that may fail without bringing a byte.
 const TRIES: u32 = 3;
@@ -58,9 +64,10 @@ impl Download {
         state.runs.push(Run::new(
             ticket,
             span,
+            is_first,
             if source.is_some() { Phase::Receiving } else { Phase::Asking },
         ));
-        let storing = span.end.is_none_or(|end| end - span.start <= self.largest());
+        let storing = span.end.is_none_or(|end| end - span.start <= largest_body(self.node));
         state.incomplete |= !storing;
         let is_fill = is_first && state.whole_run;
         let mut runner = Runner {
@@ -77,11 +84,6 @@ impl Download {
             let fetched = runner.fetch(source).await;
             runner.finish(fetched, is_first).await;
         });
-    }
-
-    fn largest(&self) -> u64 {
-        let most = self.node.store.largest_body().0;
-        self.node.settings.load().config.cache.max_object_size.map_or(most, |size| size.0.min(most))
     }
 
     /// The file, which is made when the first chunk is ready for it.
@@ -170,7 +172,7 @@ impl Runner {
 
     async fn store(&mut self, offset: u64, chunk: Bytes) {
         let download = self.download.clone();
-        self.storing &= offset - self.span.start < download.largest();
+        self.storing &= offset - self.span.start < largest_body(download.node);
         let writer = if self.storing { download.writer().await } else { None };
         self.storing = match writer.clone() {
             Some(writer) => {
@@ -299,7 +301,8 @@ impl Runner {
         };
         download.progress.notify_waiters();
 
-        let is_small = length.is_some_and(|length| length <= CHUNK.min(download.largest()));
+        let is_small =
+            length.is_some_and(|length| length <= CHUNK.min(largest_body(download.node)));
         if self.is_fill && is_small && download.file().is_none() {
             let bytes = last.map(|(_, chunk)| chunk).unwrap_or_default();
             return download.index(shoal_storage::Body::Bytes(bytes)).await;

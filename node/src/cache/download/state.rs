@@ -44,6 +44,7 @@ pub(super) struct State {
 
 pub(super) struct Run {
     pub(super) ticket: Ticket,
+    pub(super) is_first: bool,
     pub(super) end: Option<u64>,
     /// The offset of the first byte in memory.
     pub(super) first: u64,
@@ -143,9 +144,9 @@ impl State {
 }
 
 impl Run {
-    pub(super) fn new(ticket: Ticket, span: Span, phase: Phase) -> Self {
+    pub(super) fn new(ticket: Ticket, span: Span, is_first: bool, phase: Phase) -> Self {
         let (full, open) = Default::default();
-        Self { ticket, end: span.end, first: span.start, full, open, phase }
+        Self { ticket, is_first, end: span.end, first: span.start, full, open, phase }
     }
 
     /// The offset of the next byte to come.

@@ -117,6 +117,7 @@ fn welcome(cluster: &Cluster, origin: Option<&str>, is_demo: bool) -> Result<()>
     for command in ["status".to_owned(), format!("locate {path}"), format!("purge {path}")] {
         println!("  {shoalctl} {command}");
     }
+    println!("\nThe dashboard: http://{}/#token={}", first.at.admin, first.token()?);
     println!("\nLogs are in {}.", cluster.dir().display());
     println!("Here, type {COMMANDS}. Ctrl-C stops everything and deletes the data.");
     Ok(())
