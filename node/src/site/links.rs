@@ -6,6 +6,7 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
+use percent_encoding::percent_decode_str;
 
 use super::Site;
 use crate::refusal::Refusal;
@@ -23,6 +24,8 @@ impl LinkKeys {
         let mut parts = target.strip_prefix(LINKED).unwrap_or_default().splitn(4, '/');
         let mut next = || parts.next().unwrap_or_default();
         let (mac, scheme, host, path) = (u128::from_str_radix(next(), 16), next(), next(), next());
+        // pip escapes the colon before a port.
+        let host = &*percent_decode_str(host).decode_utf8_lossy();
         let signed = self.0.iter().any(|key| mac == Ok(sign(key, site, scheme, host)));
         match signed && site.links_to(host) {
             true => Ok(format!("{LINKED}{scheme}/{host}/{path}")),
