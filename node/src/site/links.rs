@@ -3,7 +3,7 @@
 //! A link to another host becomes `/_shoal/MAC/SCHEME/HOST/…`. The MAC shows that one of the site's
 //! own indexes named that host, so clients cannot use such paths to reach any other.
 
-use std::sync::Arc;
+use std::{borrow::Cow, sync::Arc};
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use percent_encoding::percent_decode_str;
@@ -69,11 +69,25 @@ impl Links {
     /// Shoal's URL for a link in an index, if it should have one.
     pub(super) fn link(&self, url: &str) -> Option<String> {
         self.own(url).or_else(|| {
-            let (scheme, host, path) = split_url(url)?;
+            let url = self.absolute(url)?;
+            let (scheme, host, path) = split_url(&url)?;
             let mac = sign(self.keys.0.first()?, &self.site, scheme, host);
             let (base, prefix) = (&self.base, self.site.mount());
             (self.site.links_to(host))
                 .then(|| format!("{base}{prefix}{LINKED}{mac:032x}/{scheme}/{host}{path}"))
+        })
+    }
+
+    /// The client would resolve a link that starts with a slash against Shoal, not the origin.
+    fn absolute<'a>(&self, url: &'a str) -> Option<Cow<'a, str>> {
+        if !url.starts_with('/') {
+            return Some(url.into());
+        }
+        let origin = self.site.upstream.uri("/")?;
+        let (scheme, host) = (origin.scheme()?, origin.authority()?);
+        Some(match url.starts_with("//") {
+            true => format!("{scheme}:{url}").into(),
+            false => format!("{scheme}://{host}{url}").into(),
         })
     }
 

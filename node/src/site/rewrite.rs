@@ -59,7 +59,9 @@ impl<F: Fn(&str) -> Option<String>> Rewriter<F> {
                 }
                 continue;
             };
-            if let Some(url) = str::from_utf8(&rest[..length]).ok().and_then(&self.link) {
+            // Some JSON encoders escape every slash.
+            let value = str::from_utf8(&rest[..length]).map(|value| value.replace("\\/", "/"));
+            if let Some(url) = value.ok().as_deref().and_then(&self.link) {
                 output.extend_from_slice(&text[copied..at]);
                 output.extend_from_slice(url.as_bytes());
                 copied = at + length;
@@ -96,8 +98,10 @@ mod tests {
     #[test]
     fn only_named_links_change_however_the_input_is_cut() {
         let input = r#"<a href="http://a/1" title="http://a/2"> <a href = 'http://b/3'>
-            {"url": "http://a/4", "note": "\"url\":\"http://a/5\"", "curl":"http://a/6"} href="htt"#;
+            {"url": "http://a/4", "note": "\"url\":\"http://a/5\"", "curl":"http://a/6"}
+            {"url":"http:\/\/a\/7"} href="htt"#;
         let expected = input.replace("http://a/1", "/via/1").replace("http://a/4", "/via/4");
+        let expected = expected.replace(r"http:\/\/a\/7", "/via/7");
         for size in 1..input.len() {
             let link = |url: &str| url.strip_prefix("http://a").map(|path| format!("/via{path}"));
             let names = ["href".to_owned(), "url".to_owned()].into();
