@@ -67,7 +67,8 @@ impl Tokens {
 }
 
 fn repository(path: &str) -> &str {
-    let end = ["/blobs/", "/manifests/", "/tags/"].iter().filter_map(|part| path.rfind(part)).max();
+    let parts = ["/blobs/", "/manifests/", "/referrers/", "/tags/"];
+    let end = parts.iter().filter_map(|part| path.rfind(part)).max();
     &path[..end.unwrap_or(path.len())]
 }
 
