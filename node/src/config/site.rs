@@ -55,7 +55,8 @@ table! {
 
 table! {
     Rule {
-        /// The paths that it applies to; `*` matches any characters, `/` too. All unless set.
+        /// The paths that it applies to; `*` matches any characters, `/` too, and one
+        /// `/{commit}/` a segment of 40 hex digits. All unless set.
         path: List<String>,
         /// The lifetime of a successful response, whatever it says.
         ttl: Option<Span>,

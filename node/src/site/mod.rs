@@ -2,6 +2,7 @@
 
 mod hosts;
 mod links;
+mod pattern;
 mod rewrite;
 mod terms;
 

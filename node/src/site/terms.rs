@@ -8,6 +8,7 @@ use shoal_api::Span;
 use shoal_policy::cache::CacheRules;
 use wildmatch::WildMatch;
 
+use super::pattern::PathPattern;
 use crate::config::{Config, Cookies, Query, Rule};
 
 /// A query travels to its owner in one frame.
@@ -37,7 +38,7 @@ pub(super) struct Rules {
 }
 
 struct Compiled {
-    paths: Vec<WildMatch>,
+    paths: Vec<PathPattern>,
     rule: Rule,
     vary: Option<Arc<[HeaderName]>>,
     rewrite_links: Option<Arc<[String]>>,
@@ -104,7 +105,7 @@ impl Compiled {
         let field = |name: &String| name.parse().with_context(|| format!("vary has {name:?}"));
         let patterns = |list: &[String]| list.iter().map(|text| WildMatch::new(text)).collect();
         Ok(Self {
-            paths: patterns(&rule.path),
+            paths: rule.path.iter().map(|text| PathPattern::new(text)).collect(),
             vary: rule.vary.as_ref().map(|names| names.iter().map(field).collect()).transpose()?,
             rewrite_links: rule.rewrite_links.as_deref().map(Arc::from),
             drop_query: rule.drop_query.as_deref().map(|list| Vec::into(patterns(list))),
