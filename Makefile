@@ -3,7 +3,7 @@
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
-.PHONY: build run test test-long conformance lint docs bench setup
+.PHONY: build run test test-clients test-long conformance lint docs bench setup
 
 build: setup
 	cargo build --locked --workspace --release
@@ -14,6 +14,11 @@ run: build
 test: setup
 	@scripts/packages.sh curl
 	cargo test --locked --workspace
+
+test-clients: setup
+	@scripts/clients/install.sh
+	cargo build --locked --workspace
+	cargo test --locked --workspace --test clients -- --ignored
 
 test-long: build
 	cargo test --locked --workspace --release --test cluster -- --ignored --test-threads 1

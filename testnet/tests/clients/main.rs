@@ -1,0 +1,18 @@
+//! The presets, before real package clients and origins that behave as the public services do.
+//!
+//! A test that runs an outside client is ignored: `make test-clients` installs them and runs it.
+//! Most tell one story through three nodes: a first install, a second that takes no package from
+//! the origin, and a third with the origin stopped.
+
+mod apt;
+mod cargo;
+mod digests;
+mod examples;
+mod huggingface;
+mod links;
+mod npm;
+mod oci;
+mod pip;
+mod redirects;
+mod stage;
+mod tokens;
