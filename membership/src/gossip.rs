@@ -211,7 +211,7 @@ impl Driver {
             }
             if old.member(peer.id).is_some_and(Member::is_up) != peer.is_up() {
                 let state = if peer.is_up() { "up" } else { "down" };
-                info!(name = ?peer.profile.name, peer = %peer.addr, "a member is {state}");
+                info!(name = peer.profile.name, peer = %peer.addr, "a member is {state}");
             }
         }
         self.shared.view.store(Arc::new(new));
@@ -273,7 +273,7 @@ async fn look_up_seeds(mut seeds: watch::Receiver<Vec<String>>, inbox: mpsc::Sen
             match tokio::net::lookup_host(name.clone()).await {
                 Ok(addrs) => drop(found.insert(name, addrs.collect())),
                 Err(error) if !found.contains_key(&name) => {
-                    warn!(seed = ?name, %error, "cannot look up a seed; will keep trying");
+                    warn!(seed = name, %error, "cannot look up a seed; will keep trying");
                     found.insert(name, Vec::new());
                 }
                 Err(_) => {}

@@ -60,6 +60,8 @@ pub struct Swim {
 struct Known {
     addr: SocketAddr,
     record: Record,
+    /// False between its introduction and its first answer to the protocol.
+    has_been_up: bool,
 }
 
 impl Swim {
@@ -68,7 +70,7 @@ impl Swim {
         let identity = Identity { id: me.id, addr: me.addr, boot: me.boot, rejoins: 0 };
         let known = remembered.into_iter().filter(|member| member.id != me.id).map(|member| {
             let record = Record { revision: Revision::default(), profile: member.profile };
-            (member.id, Known { addr: member.addr, record })
+            (member.id, Known { addr: member.addr, record, has_been_up: true })
         });
         Self {
             foca: Foca::new(identity, tuning(1), StdRng::seed_from_u64(rng_seed), SwimCodec),
@@ -200,13 +202,16 @@ impl Swim {
             liveness,
             profile: record.profile.clone(),
         };
-        let peers = self.known.iter().map(|(&id, known)| match states.get(&id) {
-            Some(active) if active.state() == foca::State::Suspect => {
-                member(id, active.id().addr, &known.record, Liveness::Suspect)
-            }
-            Some(active) => member(id, active.id().addr, &known.record, Liveness::Alive),
-            None => member(id, known.addr, &known.record, Liveness::Down),
-        });
+        let peers =
+            self.known.iter().filter(|(_, known)| known.has_been_up).map(
+                |(&id, known)| match states.get(&id) {
+                    Some(active) if active.state() == foca::State::Suspect => {
+                        member(id, active.id().addr, &known.record, Liveness::Suspect)
+                    }
+                    Some(active) => member(id, active.id().addr, &known.record, Liveness::Alive),
+                    None => member(id, known.addr, &known.record, Liveness::Down),
+                },
+            );
         let me = self.foca.identity();
         View { me: member(me.id, me.addr, &self.record, Liveness::Alive), peers: peers.collect() }
     }
@@ -217,7 +222,9 @@ impl Swim {
             return;
         }
         if self.known.get(&peer.id).is_none_or(|known| known.record.revision < record.revision) {
-            self.known.insert(peer.id, Known { addr: peer.addr, record });
+            let has_been_up = self.up.contains_key(&peer.id)
+                || self.known.get(&peer.id).is_some_and(|it| it.has_been_up);
+            self.known.insert(peer.id, Known { addr: peer.addr, record, has_been_up });
             self.changed = true;
         }
         if self.up.get(&peer.id) != Some(&peer) {
@@ -287,8 +294,9 @@ impl Swim {
         match *notification {
             OwnedNotification::MemberUp(peer) => {
                 self.up.insert(peer.id, peer);
-                if !self.known.contains_key(&peer.id) {
-                    self.hello(peer.addr);
+                match self.known.get_mut(&peer.id) {
+                    Some(known) => known.has_been_up = true,
+                    None => self.hello(peer.addr),
                 }
             }
             OwnedNotification::Rename(before, after) => {

@@ -71,7 +71,7 @@ impl Call {
     }
 
     pub fn header(self, name: &str, value: impl Display) -> Self {
-        Self { request: self.request.header(name, value.to_string()), ..self }
+        Self { request: self.request.header(name, value.to_string().into_bytes()), ..self }
     }
 
     pub fn range(self, range: impl Display) -> Self {

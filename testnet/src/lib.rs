@@ -15,6 +15,7 @@
 mod certificates;
 mod client;
 mod cluster;
+mod damage;
 mod node;
 mod origin;
 mod payload;
@@ -26,6 +27,7 @@ pub use anyhow::Result;
 pub use certificates::Certificates;
 pub use client::{Call, Client, Got, Transfer, raw};
 pub use cluster::{Cluster, Plan};
+pub use damage::{files_in, flip_byte, space_used};
 pub use node::{Addresses, Node};
 pub use origin::{Origin, Seen};
 pub use payload::Payload;

@@ -31,6 +31,7 @@ pub(crate) async fn follow_placement(node: &'static Node) {
             tokio::time::sleep(SETTLING).await;
             if !node.membership.glance().peers.is_empty() {
                 scan(node, mark_if_unowned).await;
+                tracing::debug!("marked unowned copies for eviction");
             }
         }
     };

@@ -77,7 +77,7 @@ impl Transfer {
                     return Ok(Some(piece));
                 }
                 Err(broken @ Broken::Cluster(_)) if self.failures < TRIES => {
-                    debug!(target = ?self.ask.target, at = self.at, %broken, "resuming a transfer");
+                    debug!(target = self.ask.target, at = self.at, %broken, "resuming a transfer");
                     self.failures += 1;
                     self.body = Body::EMPTY;
                     self.body = Box::pin(self.rest()).await.ok_or(broken)?;

@@ -89,7 +89,7 @@ async fn live(flags: &Flags, checked: Checked, ports: Ports) -> Result<&'static 
     https.map(|https| front::listen(node, https, true, closing.clone())).transpose()?;
     admin::listen(node, admin)?;
     let me = node.membership.view().me.clone();
-    info!(name = ?me.profile.name, id = %me.id, http = %http_addr, peer = %me.addr, admin = %admin_addr, "started");
+    info!(name = me.profile.name, id = %me.id, http = %http_addr, peer = %me.addr, admin = %admin_addr, "started");
 
     loop {
         tokio::select! {

@@ -20,7 +20,7 @@ pub(crate) async fn reload(node: &'static Node) -> Result<Vec<String>, String> {
     node.access_log.reopen(&config.log);
     match &outcome {
         Ok(needs_restart) => info!(?needs_restart, "reloaded"),
-        Err(error) => error!(?error, "the configuration is refused; keeping the old one"),
+        Err(error) => error!(error, "the configuration is refused; keeping the old one"),
     }
     *node.reload_error.lock() = outcome.clone().err();
 

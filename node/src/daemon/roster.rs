@@ -59,6 +59,20 @@ pub(super) async fn follow(node: &'static Node) {
 }
 
 impl Node {
+    /// A new node may be given keys before it has met all the `peers` that hold their objects.
+    pub(crate) async fn has_met(&self, peers: usize) {
+        self.joined().await;
+        let is_missing_some = || {
+            let view = self.membership.glance();
+            view.peers.len() < peers && view.me.profile.role == Role::Warming
+        };
+        if is_missing_some() {
+            let mut changes = self.membership.changes();
+            let meeting = async { while is_missing_some() && changes.changed().await.is_ok() {} };
+            let _ = timeout(JOIN_PATIENCE, meeting).await;
+        }
+    }
+
     /// Tells the peers, and returns once the role would survive a restart.
     pub(crate) async fn take_role(&'static self, role: Role) -> Result<(), String> {
         self.membership.edit(move |me| me.role = role).await;

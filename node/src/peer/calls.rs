@@ -43,6 +43,7 @@ pub(crate) async fn fetch(
         query: ask.query.clone(),
         bar: [bar.hard, bar.doubt, bar.soft].map(age),
         silent: ask.silent.clone(),
+        peers: node.membership.glance().live_peers().count(),
     };
     let (head, call): (Head, _) = call(node, peer, &Request::Fetch(fetch)).await?;
     let mut response = Response::new(match head.body {

@@ -44,9 +44,9 @@ impl Caller {
         let request = tokio::time::timeout(REQUEST_PATIENCE, wire::receive(&mut self.recv)).await;
         let asked = node.clock.now();
         match request {
-            Ok(Ok(Request::Fetch(fetch))) => match ask_of(node, fetch, asked) {
-                Ok(ask) => self.fetch(ask).await,
-                Err(reason) => self.refuse(reason).await,
+            Ok(Ok(Request::Fetch(fetch))) => match (fetch.peers, ask_of(node, fetch, asked)) {
+                (peers, Ok(ask)) => self.fetch(ask, peers).await,
+                (_, Err(reason)) => self.refuse(reason).await,
             },
             Ok(Ok(Request::Look { key, wanted })) => {
                 self.answer(Box::pin(cache::describe(node, key, wanted, asked)).await).await;
@@ -69,13 +69,13 @@ impl Caller {
         }
     }
 
-    async fn fetch(&mut self, ask: Ask) {
+    async fn fetch(&mut self, ask: Ask, peers: usize) {
         let (node, asked) = (self.node, ask.arrived);
         let (response, tier, basis) = match cache::hit_in_memory(node, &ask) {
             Some(answer) => (answer.response, answer.tier, answer.basis),
             None => {
                 let answer = Box::pin(async {
-                    node.joined().await;
+                    node.has_met(peers).await;
                     cache::answer_here(node, Arc::new(ask)).await
                 });
                 tokio::select! {

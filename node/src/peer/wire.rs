@@ -47,6 +47,8 @@ pub(super) struct Fetch {
     /// The ages of the latest hard, doubtful and soft updates that the answer must be newer than.
     pub(super) bar: [Option<Age>; 3],
     pub(super) silent: Vec<NodeId>,
+    /// The number of peers that the caller sees as up.
+    pub(super) peers: usize,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

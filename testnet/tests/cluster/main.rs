@@ -9,9 +9,12 @@ mod privacy;
 mod proxy;
 mod purges;
 mod ranges;
+mod reloading;
+mod resizing;
 mod routing;
 mod sites;
 mod tools;
+mod watching;
 mod writes;
 
 const KIB: u64 = 1 << 10;

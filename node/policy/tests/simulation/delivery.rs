@@ -139,13 +139,13 @@ impl World {
     fn trade(&mut self, run: Run, peer: Run) {
         let process = self.process(run);
         let known = process.peers[peer.node].read.clone().map(|(_, vector)| vector);
-        let question = self.gossip(run, known.as_ref());
+        let question = self.gossip(run, |ledger, now| ledger.push(known.as_ref(), now));
         self.send(run, peer, move |world| {
             let (asked, wanted) = (question.clock, question.exchange.vector.clone());
             world.take_in(peer, question);
             world.after(peer, 0..5, move |world| {
                 world.save(peer);
-                let answer = world.gossip(peer, Some(&wanted));
+                let answer = world.gossip(peer, |ledger, now| ledger.exchange(Some(&wanted), now));
                 world.send(peer, run, move |world| world.end_trade(run, answer, asked, &wanted));
             });
         });
@@ -160,7 +160,8 @@ impl World {
         }
         let process = self.process(run);
         let has_all = process.ledger.vector().behind(&theirs) == 0;
-        let done = has_all && theirs.behind(wanted) == 0;
+        let own = process.ledger.own_log();
+        let done = has_all && theirs.get(own) >= wanted.get(own);
         process.peers[peer.node].read = Some((peer, theirs));
         if has_all && let Some(catch_up) = &mut process.catch_up {
             catch_up.read_all_of(peer.node, caught_up, asked);
@@ -182,9 +183,9 @@ impl World {
         }
     }
 
-    fn gossip(&mut self, run: Run, theirs: Option<&VersionVector>) -> Gossip {
+    fn gossip(&mut self, run: Run, say: impl FnOnce(&Ledger, Stamp) -> Exchange) -> Gossip {
         let (clock, process) = (self.now(run), self.process(run));
-        let exchange = process.ledger.exchange(theirs, clock);
+        let exchange = say(&process.ledger, clock);
         Gossip { from: run, exchange, caught_up: process.catch_up.is_none(), clock }
     }
 

@@ -132,7 +132,7 @@ impl Runner {
             if failures == TRIES || self.download.validator.is_none() || self.ask.is_none() {
                 return Err(Unavailable::Broken(broken));
             }
-            debug!(target = ?self.download.record.facts.target, at, %broken, "resuming a fill");
+            debug!(target = self.download.record.facts.target, at, %broken, "resuming a fill");
             METRICS.transfers_resumed.add(1);
             tokio::time::sleep(Duration::from_millis(100) * failures).await;
         }
@@ -246,8 +246,10 @@ impl Runner {
         let (node, key, facts) = (download.node, download.key, &download.record.facts);
         let verified = fetched.and_then(|()| match self.digest.take().map(Digest::matches) {
             Some(false) => {
-                warn!(site = facts.site, target = ?facts.target, "a body does not match its digest");
-                Err(Unavailable::Broken(Broken::Source("the body does not match its digest".into())))
+                warn!(site = facts.site, target = facts.target, "a body does not match its digest");
+                Err(Unavailable::Broken(Broken::Source(
+                    "the body does not match its digest".into(),
+                )))
             }
             _ => Ok(()),
         });
