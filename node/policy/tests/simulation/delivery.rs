@@ -6,7 +6,7 @@ use rand::{RngExt, seq::IndexedRandom};
 use shoal_policy::{
     Stamp,
     invalidation::{
-        CookieKey, Delay, Exchange, Mark, OwnWrites, RowKey, Selector, Strength, VersionVector,
+        CookieKey, Delay, Exchange, Ledger, Mark, OwnWrites, RowKey, Selector, Strength, VersionVector,
     },
 };
 
