@@ -3,7 +3,8 @@
 CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
-.PHONY: build run test test-clients test-long conformance lint docs bench setup
+.PHONY: build run deb lint docs bench setup
+.PHONY: test test-clients test-dashboard test-packaging test-long conformance chaos
 
 build: setup
 	cargo build --locked --workspace --release
@@ -12,13 +13,24 @@ run: build
 	@exec $(RELEASE)/shoal-testnet up $(if $(ORIGIN),--origin '$(ORIGIN)') $(if $(PRESET),--preset '$(PRESET)') $(if $(NODES),--nodes '$(NODES)')
 
 test: setup
-	@scripts/packages.sh curl
+	@scripts/packages.sh curl iproute2 nftables
 	cargo test --locked --workspace
 
 test-clients: setup
 	@scripts/clients/install.sh
 	cargo build --locked --workspace
 	cargo test --locked --workspace --test clients -- --ignored
+
+# SCREENSHOT=FILE saves the README's picture, and SCENES=FOLDER one of each state that is tested.
+test-dashboard: setup
+	@scripts/packages.sh chromium fonts-inter fonts-dejavu-core
+	cargo build --locked --workspace
+	$(if $(SCREENSHOT),SCREENSHOT='$(abspath $(SCREENSHOT))') $(if $(SCENES),SCENES='$(abspath $(SCENES))') \
+		cargo test --locked --workspace --test dashboard -- --ignored $(TEST)
+
+test-packaging: setup
+	cargo build --locked --workspace
+	scripts/test-packaging.sh $(CARGO_TARGET_DIR)/debug
 
 test-long: build
 	cargo test --locked --workspace --release --test cluster -- --ignored --test-threads 1
@@ -27,9 +39,17 @@ conformance: setup
 	cargo build --locked --workspace
 	scripts/conformance/run.sh $(CARGO_TARGET_DIR)/debug/shoal-testnet $(TEST)
 
+chaos: setup
+	@scripts/packages.sh iproute2 nftables
+	cargo build --locked --workspace
+	$(CARGO_TARGET_DIR)/debug/shoal-testnet chaos $(ARGS)
+
 bench: build
 	@scripts/packages.sh nginx-light varnish trafficserver wrk nghttp2-client
 	$(RELEASE)/shoal-bench compare $(ARGS)
+
+deb: build
+	@scripts/deb.sh $(RELEASE) $(CARGO_TARGET_DIR)/debian
 
 lint: setup
 	@cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || rustup component add rustfmt clippy

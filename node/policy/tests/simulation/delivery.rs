@@ -6,7 +6,8 @@ use rand::{RngExt, seq::IndexedRandom};
 use shoal_policy::{
     Stamp,
     invalidation::{
-        CookieKey, Delay, Exchange, Ledger, Mark, OwnWrites, RowKey, Selector, Strength, VersionVector,
+        CookieKey, Delay, Exchange, Ledger, Mark, OwnWrites, RowKey, Selector, Strength,
+        VersionVector,
     },
 };
 
