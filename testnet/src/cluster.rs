@@ -20,7 +20,8 @@ pub struct Cluster {
 #[derive(Clone)]
 pub struct Plan {
     flags: Vec<String>,
-    wrapper: Vec<String>,
+    /// Nodes take them in turn.
+    wrappers: Vec<Vec<String>>,
     config: Option<String>,
     addresses: fn(usize) -> Addresses,
 }
@@ -39,7 +40,7 @@ impl Cluster {
     pub fn plan() -> Plan {
         Plan {
             flags: Vec::new(),
-            wrapper: Vec::new(),
+            wrappers: vec![Vec::new()],
             config: None,
             addresses: |_| Addresses::random(),
         }
@@ -84,7 +85,7 @@ impl Cluster {
         let number = self.nodes.len() + 1;
         let (at, flags) = ((self.plan.addresses)(number), self.plan.flags.clone());
         let mut node = Node::new(format!("node{number}"), at, self.dir.path(), flags);
-        node.wrapper.clone_from(&self.plan.wrapper);
+        node.wrapper.clone_from(&self.plan.wrappers[(number - 1) % self.plan.wrappers.len()]);
         self.nodes.push_mut(node)
     }
 
@@ -197,7 +198,11 @@ impl Plan {
 
     /// Starts each node through a command, such as `taskset -c 0`.
     pub fn through(self, command: &[&str]) -> Self {
-        Self { wrapper: command.iter().map(ToString::to_string).collect(), ..self }
+        self.each_through(vec![command.iter().map(ToString::to_string).collect()])
+    }
+
+    pub(crate) fn each_through(self, wrappers: Vec<Vec<String>>) -> Self {
+        Self { wrappers, ..self }
     }
 
     /// Chooses each node's addresses by its number, from 1.

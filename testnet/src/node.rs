@@ -106,6 +106,17 @@ impl Node {
         self.process.lock().as_mut().is_some_and(|process| process.exit_status().is_none())
     }
 
+    /// Running, and not frozen.
+    pub fn is_awake(&self) -> bool {
+        let status =
+            self.pid().and_then(|pid| Ok(fs::read_to_string(format!("/proc/{pid}/status"))?));
+        status.is_ok_and(|status| !status.contains("(stopped)")) && self.is_running()
+    }
+
+    pub fn pid(&self) -> Result<u32> {
+        self.process.lock().as_ref().map(Process::id).context("it is not running")
+    }
+
     /// With SIGKILL.
     pub fn kill(&self) {
         drop(self.process.lock().take());

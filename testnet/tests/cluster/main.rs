@@ -1,10 +1,13 @@
 //! Stories about real clusters. One binary, because each takes seconds to link.
 
+mod disks;
 mod failover;
 mod fills;
 mod front_door;
 mod limits;
 mod membership;
+mod overload;
+mod partitions;
 mod privacy;
 mod proxy;
 mod purges;
@@ -14,6 +17,7 @@ mod resizing;
 mod routing;
 mod sites;
 mod tools;
+mod trust;
 mod watching;
 mod writes;
 

@@ -1,5 +1,6 @@
 //! `shoal-testnet`: real clusters on one machine.
 
+mod chaos;
 mod demo;
 mod up;
 
@@ -15,6 +16,8 @@ use rustix::process::{Signal, set_parent_process_death_signal};
 enum Command {
     /// Start a cluster on loopback, and take commands to kill, restart and add nodes
     Up(up::Options),
+    /// Inflict faults on five nodes while clients check every response
+    Chaos(chaos::Options),
     /// Become a program that dies with its parent
     #[command(hide = true)]
     Tether {
@@ -37,6 +40,10 @@ fn main() -> ExitCode {
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Up(options) => tokio::runtime::Runtime::new()?.block_on(up::run(options)),
+        Command::Chaos(options) => tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build()?
+            .block_on(chaos::run(options)),
         Command::Tether { program, arguments } => {
             set_parent_process_death_signal(Some(Signal::KILL))?;
             let error = std::process::Command::new(&program).args(arguments).exec();

@@ -1,0 +1,193 @@
+//! The faults. Each is inflicted, shown to have happened, and ended.
+
+use std::{
+    sync::atomic::Ordering::SeqCst,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, ensure};
+use rand::{RngExt, rngs::StdRng, seq::SliceRandom};
+use serde_json::Value;
+use shoal_api::State;
+use shoal_testnet::{Network, Node, eventually, within};
+use tokio::time::sleep;
+
+use super::{
+    site::Mood,
+    world::{HOSTS, SETTLING, World},
+};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Fault {
+    Kill,
+    Freeze,
+    Restart,
+    OriginErrors,
+    OriginStalls,
+    AddAndDrain,
+    Partition,
+    OneWayPartition,
+    FlappingPartition,
+    Loss,
+}
+
+struct Scene<'a> {
+    world: &'a World,
+    /// The running nodes in a random order. The first is the victim.
+    cast: Vec<usize>,
+    /// Sometimes shorter, and sometimes longer, than it takes gossip to declare a node down.
+    length: Duration,
+}
+
+impl Fault {
+    /// Each fault once, in a random order.
+    pub(super) fn round(has_network: bool, rng: &mut StdRng) -> Vec<Self> {
+        use Fault::*;
+        let mut faults = vec![Kill, Freeze, Restart, OriginErrors, OriginStalls, AddAndDrain];
+        if has_network {
+            faults.extend([Partition, OneWayPartition, FlappingPartition, Loss]);
+        }
+        faults.shuffle(rng);
+        faults
+    }
+
+    /// Returns the evidence that it happened, once the cluster is whole and has settled.
+    pub(super) async fn inflict(self, world: &World, rng: &mut StdRng) -> Result<String> {
+        let mut cast: Vec<_> = (0..HOSTS).filter(|&node| node != world.spare.get()).collect();
+        cast.shuffle(rng);
+        let scene =
+            Scene { world, cast, length: Duration::from_millis(rng.random_range(1500..9000)) };
+        let hosts: Vec<_> = scene.cast.iter().map(|node| node + 1).collect();
+        let side = &hosts[..rng.random_range(1..=2)];
+
+        world.calm.set(None);
+        let evidence = match self {
+            Self::Kill => scene.kill().await,
+            Self::Freeze => scene.freeze().await,
+            Self::Restart => scene.restart().await,
+            Self::OriginErrors => scene.upset_origin(Mood::Erring).await,
+            Self::OriginStalls => scene.upset_origin(Mood::Stalling).await,
+            Self::AddAndDrain => scene.add_and_drain().await,
+            Self::Partition => scene.disturb(1, |network| network.partition(side)).await,
+            Self::OneWayPartition => {
+                scene
+                    .disturb(1, |network| network.deafen(hosts[0], &hosts[1..=2 * side.len()]))
+                    .await
+            }
+            Self::FlappingPartition => scene.disturb(4, |network| network.partition(side)).await,
+            Self::Loss => scene.disturb(1, |network| network.lose(10)).await,
+        };
+        let evidence = evidence.with_context(|| format!("{self:?}"))?;
+
+        let is_whole = async || world.cluster.agrees().await;
+        within(Duration::from_secs(30), &format!("one cluster again after {self:?}"), is_whole)
+            .await?;
+        world.calm.set(Some(Instant::now()));
+        sleep(SETTLING + Duration::from_millis(500)).await;
+        world.connected.set(world.connected.get().or(Some(Instant::now())));
+        Ok(evidence)
+    }
+}
+
+impl Scene<'_> {
+    async fn kill(&self) -> Result<String> {
+        self.while_unhealthy(async |victim| {
+            victim.kill();
+            self.is_missed(victim).await?;
+            victim.start().await
+        })
+        .await
+    }
+
+    async fn freeze(&self) -> Result<String> {
+        self.while_unhealthy(async |victim| {
+            victim.freeze()?;
+            self.is_missed(victim).await?;
+            victim.thaw()
+        })
+        .await
+    }
+
+    async fn restart(&self) -> Result<String> {
+        self.while_unhealthy(async |victim| {
+            ensure!(victim.stop().await?.success(), "it did not exit with 0");
+            self.is_missed(victim).await?;
+            victim.start().await
+        })
+        .await
+    }
+
+    async fn add_and_drain(&self) -> Result<String> {
+        let (world, added) = (self.world, self.world.spare.get());
+        let (new, old, witness) = (world.cluster.node(added), self.node(0), self.node(1));
+        // Until it is added it is a cache of its own, which clients should not use.
+        new.start().await?;
+        witness.ctl::<Value>(&["add", &new.at.peer.to_string()]).await?;
+        world.cluster.agree().await?;
+        world.spare.set(HOSTS);
+        world.healthy[added].set(Some(Instant::now()));
+        sleep(self.length / 2).await;
+
+        let drained: Value = witness.ctl(&["drain", &old.name]).await?;
+        ensure!(drained["objects"].as_u64() > Some(0), "it handed nothing over");
+        world.spare.set(self.cast[0]);
+        world.healthy[self.cast[0]].set(None);
+        old.stop().await?;
+        witness.ctl::<Value>(&["remove", &old.name]).await?;
+        std::fs::remove_dir_all(&old.data_dir)?;
+        Ok(format!(
+            "{} joined, and {} handed over {} objects",
+            new.name, old.name, drained["objects"]
+        ))
+    }
+
+    async fn upset_origin(&self, mood: Mood) -> Result<String> {
+        let World { site, origin_healthy, .. } = self.world;
+        origin_healthy.set(None);
+        site.mood.send_replace(mood);
+        sleep(self.length / 2).await;
+        eventually("a request meets it", async || Ok(site.mistreated.load(SeqCst) > 0)).await?;
+        site.mood.send_replace(Mood::Healthy);
+        // A fill that is failing just now may yet be joined.
+        origin_healthy.set(Some(Instant::now() + Duration::from_millis(500)));
+        Ok(format!("{} requests met it", site.mistreated.swap(0, SeqCst)))
+    }
+
+    async fn disturb(&self, times: u32, fault: impl Fn(&Network) -> Result<()>) -> Result<String> {
+        let (network, mut dropped) =
+            (self.world.network.as_ref().context("there is no network")?, 0);
+        self.world.connected.set(None);
+        for _ in 0..times {
+            fault(network)?;
+            sleep(self.length / times).await;
+            dropped += network.heal()?;
+            sleep(self.length / 8).await;
+        }
+        ensure!(dropped > 0, "no packet was dropped");
+        Ok(format!("{dropped} packets dropped in {:.1?}", self.length))
+    }
+
+    async fn while_unhealthy(
+        &self,
+        fault: impl AsyncFnOnce(&Node) -> Result<()>,
+    ) -> Result<String> {
+        let health = &self.world.healthy[self.cast[0]];
+        health.set(None);
+        fault(self.node(0)).await?;
+        health.set(Some(Instant::now()));
+        Ok(format!("{} was missed by its peers, for {:.1?}", self.node(0).name, self.length))
+    }
+
+    /// Lets the fault last, and at least until a peer has noticed.
+    async fn is_missed(&self, victim: &Node) -> Result<()> {
+        sleep(self.length).await;
+        eventually("a peer notices", async || {
+            Ok(self.node(1).sees(victim).await? != Some(State::Alive))
+        })
+        .await
+    }
+
+    fn node(&self, n: usize) -> &Node {
+        self.world.cluster.node(self.cast[n])
+    }
+}

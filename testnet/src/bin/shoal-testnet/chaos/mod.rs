@@ -1,0 +1,74 @@
+//! `chaos`: one fault after another, while clients check every response.
+
+mod clients;
+mod faults;
+mod site;
+mod world;
+
+use std::{collections::BTreeMap, time::Instant};
+
+use anyhow::{Result, ensure};
+use clap::Args;
+use faults::Fault;
+use futures_util::future::join_all;
+use rand::{SeedableRng, rngs::StdRng};
+use shoal_api::Span;
+use world::World;
+
+const CLIENTS: u64 = 12;
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// Decides the faults and the clients' choices. The timing of real processes still varies.
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+    /// Go on for at least this long. Every fault happens at least once.
+    #[arg(long, default_value = "0s")]
+    duration: Span,
+    /// Make no network namespaces, and leave out the faults that need them
+    #[arg(long)]
+    loopback: bool,
+}
+
+pub(crate) async fn run(options: Options) -> Result<()> {
+    let (world, began) = (World::start(options.loopback).await?, Instant::now());
+    let (mut rng, mut happened) =
+        (StdRng::seed_from_u64(options.seed), BTreeMap::<Fault, u32>::new());
+    let faults = async {
+        while happened.is_empty() || began.elapsed() < options.duration.0 {
+            for fault in Fault::round(world.network.is_some(), &mut rng) {
+                let evidence = fault.inflict(&world, &mut rng).await?;
+                println!("{:>6.0?}  {fault:?}: {evidence}", began.elapsed());
+                *happened.entry(fault).or_default() += 1;
+                ensure!(world.tally.borrow().violations.is_empty(), "the cluster broke a promise");
+            }
+        }
+        Ok(())
+    };
+    let clients = (0..CLIENTS)
+        .map(|n| clients::visit(&world, options.seed.wrapping_mul(CLIENTS).wrapping_add(n)));
+    let outcome = tokio::select! {
+        outcome = faults => outcome,
+        _ = join_all(clients) => Ok(()),
+        _ = tokio::signal::ctrl_c() => Err(anyhow::anyhow!("interrupted")),
+    };
+
+    println!(
+        "\nSeed {}, {:.0?}. Faults: {happened:?}\n{}",
+        options.seed,
+        began.elapsed(),
+        world.tally.borrow()
+    );
+    if outcome.is_err() {
+        for node in world.cluster.nodes() {
+            let log = node.log();
+            let last: Vec<_> = log.lines().rev().take(12).collect();
+            eprintln!(
+                "--- {} ---\n{}",
+                node.name,
+                last.into_iter().rev().collect::<Vec<_>>().join("\n")
+            );
+        }
+    }
+    outcome.and_then(|()| world.tally.borrow().is_meaningful())
+}
