@@ -82,7 +82,7 @@ impl Disk {
     }
 
     fn write_buffer(limit: u64) -> u64 {
-        (limit / 160).clamp(64 << 10, 16 << 20)
+        (limit / 160).clamp(64 << 10, Index::LARGEST_BUFFER)
     }
 
     /// The space that rows and bodies may take together.
@@ -100,7 +100,9 @@ impl Disk {
         self.churn.reset();
         let allowed = || self.rows.get() + Index::BUFFERS_ON_DISK * Self::write_buffer(self.limit);
         let mut index = self.index.space_used();
-        if index > allowed() && index + self.shelf.used.get() > self.limit {
+        // While there is still room for the compaction's own output.
+        let soon = index + 6 * Self::write_buffer(self.limit);
+        if soon > allowed() && soon + self.shelf.used.get() > self.limit {
             self.index.compact();
             index = self.index.space_used();
         }

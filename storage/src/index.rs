@@ -7,10 +7,10 @@ use std::{
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
 use rocksdb::{
-    BlockBasedOptions, Cache, DB, DBCompressionType, DBRawIterator, ErrorKind, LogLevel,
-    ReadOptions, WriteBatch, WriteOptions,
+    BlockBasedOptions, Cache, DB, DBCompressionType, DBRawIterator, DBRecoveryMode, ErrorKind,
+    LogLevel, ReadOptions, WriteBatch, WriteOptions,
 };
-use tracing::error;
+use tracing::{error, warn};
 
 use crate::{Error, Size, directory};
 
@@ -32,6 +32,7 @@ pub(crate) enum Found {
 impl Index {
     /// At worst, a database holds about this many write buffers on disk beside its live rows.
     pub(crate) const BUFFERS_ON_DISK: u64 = 14;
+    pub(crate) const LARGEST_BUFFER: u64 = 16 << 20;
 
     pub(crate) fn open(path: &Path, write_buffer: Size) -> Result<(Self, Found), rocksdb::Error> {
         let options = options(write_buffer);
@@ -87,6 +88,11 @@ impl Index {
         walk(self.db()?.raw_iterator_opt(within(prefix)), start, visit)
     }
 
+    /// The number of puts and deletes in the database's whole life.
+    pub(crate) fn changes(&self) -> u64 {
+        self.db().map_or(0, |db| db.latest_sequence_number())
+    }
+
     pub(crate) fn compact(&self) {
         if let Ok(db) = self.db() {
             db.compact_range::<&[u8], &[u8]>(None, None);
@@ -128,8 +134,10 @@ fn open_or_repair(
 ) -> Result<(DB, Found), rocksdb::Error> {
     // Without its CURRENT file RocksDB would start afresh among the old tables.
     let headless = path.join("IDENTITY").exists() && !path.join("CURRENT").exists();
-    if suspected == Found::Intact && !headless {
-        match DB::open(options, path) {
+    if headless {
+        error!(path = %path.display(), "the database is damaged: it has no CURRENT; repairing it");
+    } else if suspected == Found::Intact {
+        match open_past_damaged_log(path, options) {
             Ok(db) => return Ok((db, Found::Intact)),
             Err(error) if is_corruption(&error) || error.as_ref().contains("No such file") => {
                 error!(path = %path.display(), %error, "the database is damaged; repairing it");
@@ -146,6 +154,17 @@ fn open_or_repair(
         DB::open(options, path)
     })?;
     Ok((db, Found::Damaged))
+}
+
+/// By default RocksDB stops at damage in its log, which is right, but does not say so.
+fn open_past_damaged_log(path: &Path, options: &rocksdb::Options) -> Result<DB, rocksdb::Error> {
+    let mut strict = options.clone();
+    strict.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
+    DB::open(&strict, path).or_else(|error| {
+        let db = DB::open(options, path)?;
+        warn!(path = %path.display(), %error, "the database's log is damaged; dropped the rest of it");
+        Ok(db)
+    })
 }
 
 fn options(write_buffer: Size) -> rocksdb::Options {
@@ -167,6 +186,10 @@ fn options(write_buffer: Size) -> rocksdb::Options {
     options.set_target_file_size_base(2 * buffer);
     options.set_max_bytes_for_level_base(4 * buffer);
     options.set_level_compaction_dynamic_level_bytes(true);
+    // A compaction keeps its inputs until it ends. Large directories can afford the default.
+    if buffer < Index::LARGEST_BUFFER {
+        options.set_max_compaction_bytes(4 * buffer);
+    }
     options.set_level_zero_slowdown_writes_trigger(8);
     options.set_level_zero_stop_writes_trigger(10);
     options.set_manifest_preallocation_size(4 << 10);

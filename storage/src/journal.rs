@@ -1,17 +1,26 @@
 //! A small durable map beside the cache, for what must not be forgotten.
 
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::{
+    fs::File,
+    os::unix::fs::FileExt,
+    sync::atomic::{AtomicBool, Ordering},
+};
 
 use rocksdb::WriteBatch;
+use tracing::error;
 
 use crate::{
     DataDir, Error, OpenError, Size, directory,
     index::{Found, Index},
 };
 
+const WITNESS: &str = "journal-length";
+
 /// Its own database, so that syncing it never waits for cached bodies to be written out.
 pub struct Journal {
     index: Index,
+    /// Holds the number of changes made. RocksDB takes a damaged or missing log for a short one.
+    witness: Option<File>,
     damaged: bool,
     failing: AtomicBool,
 }
@@ -31,7 +40,17 @@ impl Journal {
         if index.scan(b"", b"", |_, _| true).is_err() {
             found = index.reopen(Found::Damaged).map_err(failed)?;
         }
-        Ok(Self { index, damaged: found == Found::Damaged, failing: AtomicBool::new(false) })
+        let witness = dir.path().join(WITNESS);
+        let witness =
+            File::options().read(true).write(true).create(true).truncate(false).open(witness).ok();
+        let mut made = [0; 8];
+        let _ = witness.as_ref().map(|file| file.read_exact_at(&mut made, 0));
+        let is_short = index.changes() < u64::from_le_bytes(made);
+        if is_short && found == Found::Intact {
+            error!(path = %path.display(), "the journal has lost its latest rows");
+        }
+        let damaged = is_short || found == Found::Damaged;
+        Ok(Self { index, witness, damaged, failing: AtomicBool::new(false) })
     }
 
     /// Whether rows may have been lost before it was opened.
@@ -66,6 +85,10 @@ impl Journal {
         }
         let result = self.index.write_durably(batch);
         self.failing.store(result.is_err(), Ordering::Relaxed);
+        // Not synced: a witness that lags accuses nobody.
+        if let (Ok(()), Some(witness)) = (&result, &self.witness) {
+            let _ = witness.write_all_at(&self.index.changes().to_le_bytes(), 0);
+        }
         result
     }
 }

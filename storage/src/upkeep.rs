@@ -164,8 +164,11 @@ fn disk_works(disk: &Disk) -> bool {
     let path = disk.root.join("probe");
     let written = fs::write(&path, vec![1; 64 << 10]);
     let _ = fs::remove_file(&path);
-    let room = rustix::fs::statvfs(&disk.root).map_or(0, |fs| fs.f_bavail * fs.f_frsize);
-    written.is_ok() && room >= (disk.limit / 16).min(64 << 20)
+    let has_room = |fs: rustix::fs::StatVfs| {
+        let size = disk.limit.min(fs.f_blocks * fs.f_frsize);
+        fs.f_bavail * fs.f_frsize >= (size / 16).min(64 << 20)
+    };
+    written.is_ok() && rustix::fs::statvfs(&disk.root).is_ok_and(has_room)
 }
 
 /// After a repair, makes the bodies' rows agree with the objects that are left.

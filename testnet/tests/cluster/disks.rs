@@ -149,6 +149,7 @@ async fn a_damaged_index_or_journal_is_repaired_and_brings_back_nothing_purged()
         ("index", "MANIFEST", flip),
         ("index", "CURRENT", delete),
         ("journal", ".log", flip),
+        ("journal", ".log", delete),
         ("journal", "CURRENT", delete),
         ("journal", "/", delete),
         ("", "node.json", halve),
