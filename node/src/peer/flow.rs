@@ -6,8 +6,8 @@
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use quinn::{ReadError, RecvStream, SendStream, VarInt};
-use shoal_membership::Call;
-use tokio::sync::{Semaphore, SemaphorePermit};
+use shoal_membership::{Call, Watch};
+use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 
 use super::Pace;
 use crate::{
@@ -19,6 +19,7 @@ use crate::{
 /// What a sender may send before it is granted anything.
 pub(super) const FIRST_CREDIT: usize = 64 << 10;
 const MAX_WINDOW: usize = 4 << 20;
+const QUEUED_PIECES: usize = 512;
 /// Credit beyond the first, for all streams together.
 static POOL: Semaphore = Semaphore::const_new(48 << 20);
 
@@ -69,15 +70,46 @@ pub(super) async fn send(
 }
 
 pub(super) fn receive(call: Call, length: Option<u64>) -> Body {
-    let inflow = Inflow { call, window: FIRST_CREDIT, taken: 0, borrowed: None };
+    let (Call { send, recv, watch }, (arrived, pieces)) = (call, mpsc::channel(QUEUED_PIECES));
+    tokio::spawn(unpack(recv, arrived));
+    let inflow = Inflow { send, pieces, watch, window: FIRST_CREDIT, taken: 0, borrowed: None };
     let pieces = stream::try_unfold(inflow, |mut inflow| async move {
         Ok(inflow.next().await?.map(|piece| (piece, inflow)))
     });
     Body::stream(pieces, length)
 }
 
+/// Copies bytes out of QUIC as they arrive. Left there for a slow client, each packet would keep
+/// alive the whole batch that the kernel delivered it in.
+async fn unpack(mut recv: RecvStream, arrived: mpsc::Sender<Result<Bytes, Broken>>) {
+    loop {
+        let mut packets = [const { Bytes::new() }; 64];
+        let read = tokio::select! {
+            biased;
+            read = recv.read_chunks(&mut packets) => read,
+            () = arrived.closed() => return,
+        };
+        let piece = match read {
+            Ok(Some(count)) => Ok(packets[..count].concat().into()),
+            Ok(None) => Ok(Bytes::new()),
+            Err(ReadError::Reset(SOURCE_FAILED)) => {
+                Err(Broken::Source("the origin's response broke off".into()))
+            }
+            Err(error) => Err(Broken::Cluster(error.to_string())),
+        };
+        packets.fill(Bytes::new());
+        let is_last = !piece.as_ref().is_ok_and(|piece: &Bytes| !piece.is_empty());
+        if arrived.send(piece).await.is_err() || is_last {
+            return;
+        }
+    }
+}
+
 struct Inflow {
-    call: Call,
+    send: SendStream,
+    /// An empty piece is the end.
+    pieces: mpsc::Receiver<Result<Bytes, Broken>>,
+    watch: Watch,
     window: usize,
     /// Bytes read since the last grant.
     taken: usize,
@@ -89,25 +121,13 @@ impl Inflow {
         if self.taken >= self.window / 4 {
             self.grant().await;
         }
-        let Call { recv, watch, .. } = &mut self.call;
-        let mut packets = [const { Bytes::new() }; 64];
-        let count = match watch.over(recv.read_chunks(&mut packets)).await {
-            Ok(Ok(Some(count))) => count,
-            Ok(Ok(None)) => return Ok(None),
-            Ok(Err(ReadError::Reset(SOURCE_FAILED))) => {
-                return Err(Broken::Source("the origin's response broke off".into()));
-            }
-            Ok(Err(error)) => return Err(Broken::Cluster(error.to_string())),
-            Err(error) => return Err(Broken::Cluster(format!("the peer is lost: {error}"))),
-        };
-        // One large write to the client costs less than the copy that makes it.
-        let piece = match &mut packets[..count] {
-            [only] => std::mem::take(only),
-            many => many.concat().into(),
-        };
+        let lost =
+            |why: &dyn std::fmt::Display| Broken::Cluster(format!("the peer is lost: {why}"));
+        let piece = self.watch.over(self.pieces.recv()).await.map_err(|error| lost(&error))?;
+        let piece = piece.ok_or_else(|| lost(&"this node is stopping"))??;
         self.taken += piece.len();
         METRICS.peer_bytes.add(piece.len() as u64);
-        Ok(Some(piece))
+        Ok(Some(piece).filter(|piece| !piece.is_empty()))
     }
 
     async fn grant(&mut self) {
@@ -122,7 +142,6 @@ impl Inflow {
             grant += more;
         }
         // If this fails, the sender has finished, or the next read will say what went wrong.
-        let Call { send, watch, .. } = &mut self.call;
-        let _ = watch.over(send.write_all(&(grant as u32).to_le_bytes())).await;
+        let _ = self.watch.over(self.send.write_all(&(grant as u32).to_le_bytes())).await;
     }
 }

@@ -38,6 +38,14 @@ async fn ten_thousand_idle_and_a_thousand_slow_clients_take_bounded_memory() -> 
     eventually("all are served", async || Ok(entry.metric("shoal_requests_total").await? == 500.0))
         .await?;
 
+    let relayed = async || entry.metric("shoal_peer_bytes").await;
+    let is_stuck = async || {
+        let before = relayed().await?;
+        tokio::time::sleep(std::time::Duration::from_millis(300)).await;
+        Ok(relayed().await? == before)
+    };
+    eventually("every buffer is full", is_stuck).await?;
+
     entry.get("/file").expect(FILE).await?;
     for node in [primary, entry] {
         assert!(node.usage().anonymous < 400 * MIB, "{} has {:?}", node.name, node.usage());
