@@ -32,8 +32,18 @@ if [ ! -e $policy ]; then
     trap '"${root[@]}" rm -f $policy' EXIT
 fi
 
+enabled_units() {
+    systemctl list-unit-files --state=enabled --no-legend 2>/dev/null | cut -d' ' -f1 | sort || true
+}
+enabled_before=$(enabled_units)
+
 echo "Installing ${missing[*]}" >&2
 "${root[@]}" apt-get update -qq || true
 "${root[@]}" env DEBIAN_FRONTEND=noninteractive \
-    apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null ||
-    give_up "apt-get failed"
+    apt-get install -y -qq -o DPkg::Lock::Timeout=120 --no-install-recommends "${missing[@]}" \
+    >/dev/null || give_up "apt-get failed"
+
+# Nor may the next boot start them.
+for unit in $(comm -13 <(echo "$enabled_before") <(enabled_units)); do
+    "${root[@]}" systemctl --quiet disable "$unit" || true
+done

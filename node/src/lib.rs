@@ -7,6 +7,7 @@ mod clock;
 mod codec;
 mod config;
 mod daemon;
+mod disk_threads;
 mod front;
 mod invalidation;
 mod metrics;

@@ -12,8 +12,9 @@ use shoal_policy::health::{self, Reading};
 use tracing::{info, warn};
 
 use crate::{
+    disk_threads::disk_queue,
     metrics::{METRICS, Tier},
-    node::{Node, disk_queue},
+    node::Node,
 };
 
 pub(crate) const INTERVAL: Duration = Duration::from_secs(1);

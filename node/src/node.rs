@@ -3,7 +3,7 @@
 use std::{
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
     time::Instant,
 };
@@ -158,30 +158,5 @@ impl Node {
             .sites
             .named(&record.facts.site)
             .map(|site| site.slot(key, target, &site.terms(target)))
-    }
-}
-
-/// Threads that wait for the disk.
-pub(crate) const DISK_THREADS: usize = 32;
-static DISK_CALLS: AtomicUsize = AtomicUsize::new(0);
-
-/// The calls that have not returned, for each of those threads.
-pub(crate) fn disk_queue() -> f64 {
-    DISK_CALLS.load(Relaxed) as f64 / DISK_THREADS as f64
-}
-
-/// Runs work that blocks away from the reactor.
-pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    DISK_CALLS.fetch_add(1, Relaxed);
-    let work = || {
-        let result = work();
-        DISK_CALLS.fetch_sub(1, Relaxed);
-        result
-    };
-    match tokio::task::spawn_blocking(work).await {
-        Ok(result) => result,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and will drop this task.
-        Err(_) => std::future::pending().await,
     }
 }

@@ -24,6 +24,8 @@ fn a_bad_setting_or_a_busy_port_leaves_no_data_directory() {
     let dir = tempfile::tempdir().unwrap();
     let (data, short) = (dir.path().join("data"), dir.path().join("short"));
     fs::write(&short, "too short").unwrap();
+    let pasted = dir.path().join("pasted.toml");
+    fs::write(&pasted, "zone\u{a0}= 'a'").unwrap();
     let busy = TcpListener::bind("127.0.0.1:0").unwrap();
     let busy = busy.local_addr().unwrap().to_string();
     for (flags, expected) in [
@@ -31,6 +33,7 @@ fn a_bad_setting_or_a_busy_port_leaves_no_data_directory() {
         (["--disk-size", "big"], "--disk-size: \"big\" is not a size"),
         (["--set", "cluster.local_cash=false"], "nearest known key is `local_cache`"),
         (["--secret-file", short.to_str().unwrap()], "too short"),
+        (["--config", pasted.to_str().unwrap()], "no-break"),
         (["--origin", "example.org"], "not a URL"),
         (["--seed", "example.org"], "not a peer address"),
         (["--preset", "maven"], "unknown value `maven`"),

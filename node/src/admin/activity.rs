@@ -6,10 +6,7 @@ use shoal_api::{Activity, HotObject, Rates, RecentPurge};
 use shoal_policy::invalidation::{Selector, Strength};
 
 use super::command::Command;
-use crate::{
-    monitor,
-    node::{Node, blocking},
-};
+use crate::{disk_threads::blocking, monitor, node::Node};
 
 const HOTTEST: usize = 10;
 const PURGES: usize = 20;

@@ -9,12 +9,7 @@ use shoal_membership::{Member, NodeId, Role, View};
 use shoal_storage::Key;
 
 use super::{activity, locate, members::conflict, objects, prefetch, status};
-use crate::{
-    daemon,
-    node::{Node, blocking},
-    peer,
-    refusal::Refusal,
-};
+use crate::{daemon, disk_threads::blocking, node::Node, peer, refusal::Refusal};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Command {

@@ -7,8 +7,9 @@ use shoal_policy::invalidation::VersionVector;
 
 use super::command::Command;
 use crate::{
+    disk_threads::blocking,
     metrics::{Cause, METRICS, MemberState, Tier},
-    node::{Node, blocking},
+    node::Node,
 };
 
 #[derive(Serialize, Deserialize)]

@@ -14,10 +14,7 @@ use tokio::{sync::Notify, time::sleep};
 use tracing::info;
 
 use super::{Held, Uptake, duplication::offer};
-use crate::{
-    node::{Node, blocking},
-    peer::Pace,
-};
+use crate::{disk_threads::blocking, node::Node, peer::Pace};
 
 const AT_ONCE: usize = 16;
 /// Lets the peers hear of the new role, and a failed owner recover.

@@ -16,8 +16,9 @@ use super::{
     owner, reply, resume,
 };
 use crate::{
+    disk_threads::blocking,
     metrics::{METRICS, Tier},
-    node::{Node, blocking},
+    node::Node,
     peer,
 };
 

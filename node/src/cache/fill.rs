@@ -18,7 +18,8 @@ use super::{
 };
 use crate::{
     body::Body,
-    node::{Node, blocking},
+    disk_threads::blocking,
+    node::Node,
     origin::{Unanswered, is_event_stream},
     peer::Pace,
 };

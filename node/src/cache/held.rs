@@ -11,7 +11,7 @@ use shoal_policy::{
 use shoal_storage::{BodyFile, Entry, Key, Object, VariantId};
 
 use super::{Ask, Download, Record, Why};
-use crate::node::{Node, blocking};
+use crate::{disk_threads::blocking, node::Node};
 
 /// One variant of an object.
 #[derive(Clone)]

@@ -36,7 +36,7 @@ pub(crate) use scan::scan;
 use shoal_storage::{Entry, Key, Size, Stored};
 pub(crate) use status::{Fate, Handling, Signature, Why};
 
-use crate::node::{Node, blocking};
+use crate::{disk_threads::writing, node::Node};
 
 /// What the request path keeps beside the store.
 pub(crate) struct Cache {
@@ -72,7 +72,7 @@ impl Cache {
             .store
             .in_memory(&key)
             .and_then(|object| Some(object.variant(variant)?.meta.clone()));
-        let stored = blocking(move || node.store.put(key, entry)).await;
+        let stored = writing(move || node.store.put(key, entry)).await;
         let replaces_copied = old.is_some_and(|old| {
             let is_fresh = old.age(record.requested) < old.facts.freshness.lifetime;
             old.offer.was_offered() && is_fresh && old.facts.version != record.facts.version

@@ -5,7 +5,7 @@ use std::time::Instant;
 use shoal_storage::Listing;
 
 use super::Record;
-use crate::node::{Node, blocking};
+use crate::{disk_threads::blocking, node::Node};
 
 const PAGE: usize = 512;
 /// A scan rests so many times as long as it works.

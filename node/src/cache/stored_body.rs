@@ -8,7 +8,7 @@ use shoal_storage::{BodyFile, BodyReader};
 
 use crate::{
     body::{Body, Broken},
-    node::blocking,
+    disk_threads::blocking,
 };
 
 /// What one reader has in memory at a time.

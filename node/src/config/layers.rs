@@ -41,11 +41,24 @@ fn read_file(path: &Path) -> Result<Table> {
     if let Err(error) = toml::from_str::<Config>(&text) {
         let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or_default();
         let line = 1 + before.matches('\n').count();
-        bail!("{shown}, line {line}: {}", explain(error.message()));
+        let hint = text.lines().nth(line - 1).and_then(pasting_slip);
+        let hint = hint.map(|hint| format!(" (the line has {hint})")).unwrap_or_default();
+        bail!("{shown}, line {line}: {}{hint}", explain(error.message()));
     }
     let mut table = text.parse()?;
     anchor_paths(&mut table, path.parent().unwrap_or(Path::new("")));
     Ok(table)
+}
+
+/// What a line may have brought along from a web page or a word processor.
+fn pasting_slip(line: &str) -> Option<&'static str> {
+    if line.trim_start().starts_with("```") {
+        Some("a Markdown fence")
+    } else if line.contains(|c: char| (c.is_whitespace() && !c.is_ascii()) || c == '\u{200b}') {
+        Some("a no-break or other special space")
+    } else {
+        line.contains(['“', '”', '‘', '’']).then_some("curly quotes")
+    }
 }
 
 /// Paths in a file are relative to that file.

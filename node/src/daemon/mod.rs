@@ -30,10 +30,11 @@ use crate::{
     cache::{self, Cache, Duplicator, Signature},
     clock::{self, Clock},
     config::{Config, Flags},
+    disk_threads::{DISK_THREADS, blocking},
     front::{self, AccessLog, Load},
     invalidation::{self, Invalidator},
     monitor,
-    node::{Checked, DISK_THREADS, Node, blocking},
+    node::{Checked, Node},
     peer,
 };
 

@@ -7,7 +7,8 @@ use tracing::{error, info};
 use super::identity;
 use crate::{
     config::Config,
-    node::{Checked, Node, Settings, blocking},
+    disk_threads::blocking,
+    node::{Checked, Node, Settings},
 };
 
 /// Returns the changed keys that need a restart. On an error, the old settings stay.

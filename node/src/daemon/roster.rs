@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::identity::Identity;
-use crate::node::{Node, blocking};
+use crate::{disk_threads::blocking, node::Node};
 
 /// How long requests wait for the first peer.
 const JOIN_PATIENCE: Duration = Duration::from_secs(1);

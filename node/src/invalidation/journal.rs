@@ -11,10 +11,7 @@ use shoal_storage::{Change, DataDir, Journal};
 use tracing::{error, info};
 
 use super::Invalidator;
-use crate::{
-    codec,
-    node::{Node, blocking},
-};
+use crate::{codec, disk_threads::blocking, node::Node};
 
 pub(super) struct Saver {
     journal: Journal,

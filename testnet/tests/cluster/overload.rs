@@ -3,7 +3,10 @@
 use futures_util::{StreamExt, TryStreamExt, stream};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use shoal_testnet::*;
-use tokio::{io::AsyncWriteExt, net::TcpSocket};
+use tokio::{
+    io::AsyncWriteExt,
+    net::{TcpSocket, TcpStream},
+};
 
 use crate::{KIB, MIB};
 
@@ -52,6 +55,28 @@ async fn ten_thousand_idle_and_a_thousand_slow_clients_take_bounded_memory() -> 
     }
     drop(crowd);
     eventually("all are gone", async || Ok(entry.metric("shoal_connections ").await? <= 1.0)).await
+}
+
+#[tokio::test]
+async fn a_node_out_of_file_descriptors_sheds_with_503_and_then_recovers() -> Result<()> {
+    const FILE: Payload = Payload::new(1, 2 * MIB);
+    let origin = Origin::start(async |seen| Reply::file(&seen, FILE).max_age(600)).await?;
+    let plan = Cluster::before(&origin).through(&["prlimit", "--nofile=160"]);
+    let cluster = plan.start(1).await?;
+    let node = cluster.node(0);
+    node.get("/before").expect(FILE).await?;
+
+    let connect = |_| TcpStream::connect(node.at.http);
+    let crowd: Vec<_> = stream::iter(0..400).then(connect).try_collect().await?;
+    let shed = raw(node.at.http, "GET /before HTTP/1.1\r\nHost: x\r\n\r\n").await?;
+    assert!(shed.starts_with("HTTP/1.1 503") && shed.contains("limit on open files"), "{shed}");
+    let cause = r#"shoal_saturated{cause="file_descriptors"}"#;
+    eventually("it says why", async || Ok(node.metric(cause).await? == 1.0)).await?;
+    assert!(node.get("/before").expect(FILE).await?.is_hit(), "for a client that is inside");
+
+    drop(crowd);
+    eventually("it recovers", async || Ok(node.metric(cause).await? == 0.0)).await?;
+    Call::new("GET", &node.url("/after")).expect(FILE).await.map(drop)
 }
 
 #[tokio::test]

@@ -16,8 +16,8 @@ use super::{
 use crate::{
     body::Broken,
     cache::{Ask, largest_body},
+    disk_threads::{blocking, writing},
     metrics::METRICS,
-    node::blocking,
     peer::Pace,
 };
 
@@ -93,7 +93,7 @@ impl Download {
         if let Some(writer) = self.state.lock().writer.clone() {
             return Some(writer);
         }
-        let writer = Arc::new(blocking(move || node.store.create_body(length)).await.ok()?);
+        let writer = Arc::new(writing(move || node.store.create_body(length)).await.ok()?);
         node.cache.downloads.of_file(writer.body().id(), || self.clone());
         self.state.lock().writer = Some(writer.clone());
         Some(writer)
@@ -177,7 +177,7 @@ impl Runner {
         self.storing = match writer.clone() {
             Some(writer) => {
                 let node = download.node;
-                blocking(move || node.store.write_chunk(&writer, offset, &chunk)).await.is_ok()
+                writing(move || node.store.write_chunk(&writer, offset, &chunk)).await.is_ok()
             }
             None => false,
         };
@@ -279,7 +279,7 @@ impl Runner {
         };
         let file = download.file().filter(|_| download.state.lock().indexed);
         if let Some(file) = file {
-            let _ = blocking(move || node.store.settle(&key, &file)).await;
+            let _ = writing(move || node.store.settle(&key, &file)).await;
         }
         if is_first {
             node.cache.downloads.unlist(&download);
@@ -316,7 +316,7 @@ impl Runner {
         if let Some(file) = download.file().filter(|_| self.storing && (unindexed || self.is_fill))
         {
             let (node, sealed) = (download.node, file.clone());
-            if blocking(move || node.store.seal(&sealed)).await.is_ok() && unindexed {
+            if writing(move || node.store.seal(&sealed)).await.is_ok() && unindexed {
                 download.index(shoal_storage::Body::File(file)).await;
             }
         }
