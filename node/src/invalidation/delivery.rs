@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use shoal_membership::{Boot, NodeId};
 use shoal_policy::{
     Stamp,
-    invalidation::{Exchange, Ledger, LogId, Mark, Seq, VersionVector},
+    invalidation::{Aim, Exchange, Ledger, LogId, Mark, Progress, Seq, Trade},
 };
 use tokio::sync::OwnedMutexGuard;
 
@@ -40,9 +40,10 @@ pub(super) struct Peer {
 
 #[derive(Default)]
 struct Known {
-    /// How far it has read and saved.
-    vector: Option<VersionVector>,
-    /// The life of the peer with which this node last traded.
+    progress: Progress,
+    /// The next trade with it is a repair, whoever begins it.
+    repair: bool,
+    /// The life of the peer whose marks this node last had in full.
     boot: Option<Boot>,
     /// Its log, a time on its clock, and a time here that was no earlier.
     clock: Option<(LogId, Stamp, Stamp)>,
@@ -51,10 +52,10 @@ struct Known {
 impl Invalidator {
     /// Answers a peer's exchange. What that brought is durable before the peer hears so.
     pub(crate) async fn trade(&'static self, node: &'static Node, theirs: Gossip) -> Gossip {
-        let vector = theirs.exchange.vector.clone();
+        let position = theirs.exchange.position.clone();
         self.take_in(node, theirs);
         self.save(node).await;
-        self.gossip(node, |ledger, now| ledger.exchange(Some(&vector), now))
+        self.gossip(node, |ledger, now| ledger.answer(&position, now))
     }
 
     /// Applies marks now and tells the peers. Returns those that have them.
@@ -72,15 +73,15 @@ impl Invalidator {
 
     /// Saves what is published and sends it to every live peer. Returns those that have it.
     pub(crate) async fn flush(&'static self, node: &'static Node) -> Vec<NodeId> {
-        let (log, seq) = self.own_head();
+        let (_, seq) = self.own_head();
         let view = node.membership.view();
         let pushes = view.live_peers().map(|member| async move {
             let peer = self.peer(member.id);
             let turn = peer.trading.clone().lock_owned().await;
-            if !peer.has(log, seq) {
-                self.trade_with(node, member.id, turn).await;
+            if !peer.has(seq) {
+                self.trade_with(node, member.id, Aim::Push, turn).await;
             }
-            peer.has(log, seq).then_some(member.id)
+            peer.has(seq).then_some(member.id)
         });
         tokio::join!(join_all(pushes), self.save(node)).0.into_iter().flatten().collect()
     }
@@ -103,8 +104,8 @@ impl Invalidator {
 
     /// The marks that `peer` lacked when it was last heard from.
     pub(crate) fn lag_of(&self, peer: NodeId) -> Option<u64> {
-        let vector = self.peers.get(&peer)?.known.lock().vector.clone()?;
-        Some(vector.behind(&self.vector()))
+        let progress = self.peers.get(&peer)?.known.lock().progress;
+        progress.lag(&self.ledger.lock())
     }
 
     pub(super) fn own_head(&self) -> (LogId, Seq) {
@@ -120,28 +121,32 @@ impl Invalidator {
         &'static self,
         node: &'static Node,
         id: NodeId,
+        aim: Aim,
         _turn: OwnedMutexGuard<()>,
     ) {
         let (peer, boot) = (self.peer(id), node.membership.glance().member(id).map(|m| m.boot));
-        let (log, seq) = self.own_head();
+        let aim = if std::mem::take(&mut peer.known.lock().repair) { Aim::Repair } else { aim };
+        let mut trade = Trade::new(aim, &self.ledger.lock());
         for _ in 0..MAX_EXCHANGES {
-            let (asked, known) = (node.clock.now(), peer.known.lock().vector.clone());
-            let ours = self.gossip(node, |ledger, now| ledger.push(known.as_ref(), now));
+            let (asked, mut progress) = (node.clock.now(), peer.known.lock().progress);
+            let ours = self.gossip(node, |ledger, now| trade.ask(ledger, progress, now));
             let Ok(theirs) = peer::trade_marks(node, id, ours).await else {
                 return;
             };
-            let (vector, caught_up) = (theirs.exchange.vector.clone(), theirs.caught_up);
+            let (position, caught_up) = (theirs.exchange.position.clone(), theirs.caught_up);
             if self.take_in(node, theirs) {
                 self.save(node).await;
             }
-            let has_all = self.vector().behind(&vector) == 0;
-            if has_all {
+            let outcome = trade.hear(&self.ledger.lock(), &mut progress, &position);
+            if outcome.has_all {
                 self.trust.has_read(id, caught_up, asked, node);
             }
-            let done = has_all && vector.get(log) >= seq;
             let mut known = peer.known.lock();
-            (known.vector, known.boot) = (Some(vector), boot);
-            if done {
+            known.progress = progress;
+            if outcome.has_all {
+                known.boot = boot;
+            }
+            if outcome.done {
                 return;
             }
         }
@@ -168,8 +173,8 @@ impl Invalidator {
 }
 
 impl Peer {
-    fn has(&self, log: LogId, seq: Seq) -> bool {
-        self.known.lock().vector.as_ref().is_some_and(|vector| vector.get(log) >= seq)
+    fn has(&self, seq: Seq) -> bool {
+        self.known.lock().progress.has(seq)
     }
 }
 
@@ -180,24 +185,29 @@ pub(crate) async fn deliver(node: &'static Node) {
     loop {
         let (now, view) = (node.clock.now(), node.membership.view());
         invalidator.ledger.lock().advance(now);
-        let (log, seq) = invalidator.own_head();
+        let (_, seq) = invalidator.own_head();
         let repair = (now >= next_repair).then(|| {
             next_repair = now + REPAIR_INTERVAL;
             invalidator.peers.retain(|id, _| view.member(*id).is_some());
             view.live_peers().map(|peer| peer.id).choose(&mut rand::rng())
         });
+        if let Some(Some(id)) = repair {
+            // Noted, not begun: under steady writes a push often holds the turn.
+            invalidator.peer(id).known.lock().repair = true;
+        }
 
         let mut owed = false;
         for member in view.live_peers() {
             let (id, peer) = (member.id, invalidator.peer(member.id));
-            let is_due = !peer.has(log, seq)
-                || peer.known.lock().boot != Some(member.boot)
-                || invalidator.trust.awaits(id);
+            let is_unread =
+                peer.known.lock().boot != Some(member.boot) || invalidator.trust.awaits(id);
+            let is_due = is_unread || !peer.has(seq);
             owed |= is_due;
-            if (is_due || repair == Some(Some(id)))
+            if (is_due || peer.known.lock().repair)
                 && let Ok(turn) = peer.trading.clone().try_lock_owned()
             {
-                tokio::spawn(invalidator.trade_with(node, id, turn));
+                let aim = if is_unread { Aim::Repair } else { Aim::Push };
+                tokio::spawn(invalidator.trade_with(node, id, aim, turn));
             }
         }
         tokio::spawn(invalidator.save(node));

@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::Mark;
 use crate::Stamp;
@@ -35,6 +36,30 @@ impl VersionVector {
         for (&log, &seq) in &other.0 {
             self.0.insert(log, seq.max(self.get(log)));
         }
+    }
+}
+
+/// A version vector in a few bytes, by which two nodes see that they have read the same.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Digest {
+    /// The marks read in all logs together.
+    pub(super) marks: u64,
+    /// A sum over the logs, so that a step in one costs the same however many there are.
+    hash: u64,
+}
+
+impl Digest {
+    pub(super) fn of(vector: &VersionVector) -> Self {
+        let mut digest = Self::default();
+        vector.0.iter().for_each(|(&log, &seq)| digest.shift(log, Seq(0), seq));
+        digest
+    }
+
+    /// Follows the head of `log`. A log at zero counts as none.
+    pub(super) fn shift(&mut self, log: LogId, from: Seq, to: Seq) {
+        let hash = |seq: Seq| xxh3_64([log.0, seq.0].map(u64::to_le_bytes).as_flattened());
+        self.marks = self.marks.wrapping_sub(from.0).wrapping_add(to.0);
+        self.hash = self.hash.wrapping_sub(hash(from)).wrapping_add(hash(to));
     }
 }
 

@@ -13,12 +13,14 @@ mod marks;
 mod selector;
 mod tags;
 mod template;
+mod trade;
 
 pub use catch_up::CatchUp;
 pub use cookie::{COOKIE_NAME, CookieKey, OwnWrites, take_cookie};
-pub use ledger::{Delay, Exchange, Ledger, Limits, Row, RowKey, Unsaved};
+pub use ledger::{Delay, Exchange, Ledger, Limits, Position, Row, RowKey, Unsaved};
 pub use log::{LogId, Seq, VersionVector};
 pub use marks::{Bar, Epoch, Marks, Verdict};
 pub use selector::{Fingerprint, Mark, Selector, Strength, Subject};
 pub use tags::{invalidated_tags, response_tags};
 pub use template::{Conflicts, TemplateError, WriteRule};
+pub use trade::{Aim, Outcome, Progress, Trade};

@@ -6,8 +6,7 @@ use rand::{RngExt, seq::IndexedRandom};
 use shoal_policy::{
     Stamp,
     invalidation::{
-        CookieKey, Delay, Exchange, Ledger, Mark, OwnWrites, RowKey, Selector, Strength,
-        VersionVector,
+        Aim, CookieKey, Delay, Exchange, Ledger, Mark, OwnWrites, RowKey, Selector, Strength, Trade,
     },
 };
 
@@ -127,49 +126,50 @@ impl World {
         self.process(run).ledger.advance(now);
         for peer in self.live_peers(run) {
             let process = self.process(run);
-            let is_told = process.peers[peer.node].read.as_ref().is_some_and(|(of, vector)| {
-                *of == peer && vector.get(run.log) >= process.ledger.published()
-            });
+            let known = process.peers[peer.node].read.filter(|(of, _)| *of == peer);
+            let is_told = known.is_some_and(|(_, it)| it.has(process.ledger.published()));
             let is_awaited = process.catch_up.as_ref().is_some_and(|it| !it.has_read(peer.node));
-            if !is_told || is_awaited || repair == Some(peer) {
-                self.trade(run, peer);
+            let repairs = known.is_none() || is_awaited || repair == Some(peer);
+            if repairs || !is_told {
+                let aim = if repairs { Aim::Repair } else { Aim::Push };
+                let trade = Trade::new(aim, &process.ledger);
+                self.trade(run, peer, trade);
             }
         }
     }
 
-    fn trade(&mut self, run: Run, peer: Run) {
-        let process = self.process(run);
-        let known = process.peers[peer.node].read.clone().map(|(_, vector)| vector);
-        let question = self.gossip(run, |ledger, now| ledger.push(known.as_ref(), now));
+    fn trade(&mut self, run: Run, peer: Run, trade: Trade) {
+        let known = self.process(run).peers[peer.node].read.map(|(_, it)| it).unwrap_or_default();
+        let question = self.gossip(run, |ledger, now| trade.ask(ledger, known, now));
         self.send(run, peer, move |world| {
-            let (asked, wanted) = (question.clock, question.exchange.vector.clone());
+            let (asked, position) = (question.clock, question.exchange.position.clone());
             world.take_in(peer, question);
             world.after(peer, 0..5, move |world| {
                 world.save(peer);
-                let answer = world.gossip(peer, |ledger, now| ledger.exchange(Some(&wanted), now));
-                world.send(peer, run, move |world| world.end_trade(run, answer, asked, &wanted));
+                let answer = world.gossip(peer, |ledger, now| ledger.answer(&position, now));
+                world.send(peer, run, move |world| world.end_trade(run, answer, asked, trade));
             });
         });
     }
 
-    fn end_trade(&mut self, run: Run, answer: Gossip, asked: Stamp, wanted: &VersionVector) {
-        let (peer, theirs) = (answer.from, answer.exchange.vector.clone());
+    fn end_trade(&mut self, run: Run, answer: Gossip, asked: Stamp, mut trade: Trade) {
+        let (peer, theirs) = (answer.from, answer.exchange.position.clone());
         let (caught_up, had_marks) = (answer.caught_up, answer.exchange.marks() > 0);
         self.take_in(run, answer);
         if had_marks {
             self.after(run, 0..5, move |world| world.save(run));
         }
-        let process = self.process(run);
-        let has_all = process.ledger.vector().behind(&theirs) == 0;
-        let own = process.ledger.own_log();
-        let done = has_all && theirs.get(own) >= wanted.get(own);
-        process.peers[peer.node].read = Some((peer, theirs));
-        if has_all && let Some(catch_up) = &mut process.catch_up {
+        let (process, mut progress) = (self.process(run), Default::default());
+        let outcome = trade.hear(&process.ledger, &mut progress, &theirs);
+        process.peers[peer.node].read = Some((peer, progress));
+        if outcome.has_all
+            && let Some(catch_up) = &mut process.catch_up
+        {
             catch_up.read_all_of(peer.node, caught_up, asked);
             self.review_catch_up(run);
         }
-        if !done {
-            self.trade(run, peer);
+        if !outcome.done {
+            self.trade(run, peer, trade);
         }
     }
 

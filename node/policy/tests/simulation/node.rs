@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use shoal_policy::{
     Stamp,
-    invalidation::{CatchUp, Ledger, LogId, Row, RowKey, VersionVector},
+    invalidation::{CatchUp, Ledger, LogId, Progress, Row, RowKey},
 };
 
 use crate::{
@@ -42,7 +42,7 @@ pub(crate) struct Process {
 #[derive(Clone, Default)]
 pub(crate) struct Peer {
     /// The run that was last traded with, and how far that had read and saved.
-    pub(crate) read: Option<(Run, VersionVector)>,
+    pub(crate) read: Option<(Run, Progress)>,
     /// Its log, a time on its clock, and a time here that was no earlier.
     pub(crate) clock: Option<(LogId, Stamp, Stamp)>,
 }

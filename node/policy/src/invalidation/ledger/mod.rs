@@ -3,6 +3,8 @@
 //! The driver saves what [`Ledger::take_unsaved`] returns before it acknowledges anything, and
 //! passes [`Exchange`]s between nodes. They may be lost, repeated or reordered.
 
+mod exchange;
+
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     num::NonZeroU32,
@@ -10,13 +12,16 @@ use std::{
     time::Duration,
 };
 
+pub(super) use exchange::Heads;
+pub use exchange::{Exchange, Position};
 use serde::{Deserialize, Serialize};
 
-use super::{Fingerprint, LogId, Mark, Marks, Seq, Strength, VersionVector, log::Log};
-use crate::{Age, Stamp};
+use super::{
+    Fingerprint, LogId, Mark, Marks, Seq, Strength, VersionVector,
+    log::{Digest, Log},
+};
+use crate::Stamp;
 
-/// The weight of the marks in one exchange.
-const EXCHANGE_WEIGHT: usize = 256 << 10;
 /// Logs that hold no more marks are remembered up to this number.
 const MAX_LOGS: usize = 4096;
 /// The weight allowed for, on average, per mark of [`Limits::marks`].
@@ -39,30 +44,6 @@ pub struct Delay {
     pub max_writes: Option<NonZeroU32>,
     /// The mark applies on this node while it waits.
     pub applies_here: bool,
-}
-
-/// What one node tells another: how far it has read, and marks that the other may lack.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Exchange {
-    pub vector: VersionVector,
-    runs: Vec<Run>,
-}
-
-impl Exchange {
-    /// The number of marks that it carries.
-    pub fn marks(&self) -> usize {
-        self.runs.iter().map(|run| run.marks.len()).sum()
-    }
-}
-
-#[derive(Clone, Debug, Serialize, Deserialize)]
-struct Run {
-    log: LogId,
-    /// The number of the mark before the first.
-    after: Seq,
-    /// Set if the sender has dropped the marks up to `after`: the age of the latest of them.
-    gap: Option<Age>,
-    marks: Vec<(Mark, Age)>,
 }
 
 /// Names a saved [`Row`].
@@ -92,6 +73,9 @@ pub struct Ledger {
     limits: Limits,
     marks: Arc<Marks>,
     logs: BTreeMap<LogId, Log>,
+    digest: Digest,
+    /// The time of update of the first mark that each log keeps.
+    firsts: BTreeSet<(Stamp, LogId)>,
     kept: usize,
     kept_weight: usize,
     waiting: HashMap<(Fingerprint, Strength), Waiting>,
@@ -109,7 +93,7 @@ struct Waiting {
 impl Ledger {
     /// Starts the log `own`, on top of the rows that earlier runs saved.
     ///
-    /// The node's clock has run without a break from `steady_since`; see [`Age`].
+    /// The node's clock has run without a break from `steady_since`; see [`crate::Age`].
     pub fn new(
         own: LogId,
         limits: Limits,
@@ -123,6 +107,8 @@ impl Ledger {
             limits,
             marks: Arc::new(Marks::new(limits.folds)),
             logs: BTreeMap::new(),
+            digest: Digest::default(),
+            firsts: BTreeSet::new(),
             kept: 0,
             kept_weight: 0,
             waiting: HashMap::new(),
@@ -144,12 +130,14 @@ impl Ledger {
     }
 
     pub fn vector(&self) -> VersionVector {
-        VersionVector(self.logs.iter().map(|(&id, log)| (id, log.head())).collect())
+        let vector = VersionVector(self.logs.iter().map(|(&id, log)| (id, log.head())).collect());
+        debug_assert_eq!(self.digest, Digest::of(&vector));
+        vector
     }
 
     /// The number of the last mark that this run has published.
     pub fn published(&self) -> Seq {
-        self.logs.get(&self.own).map(Log::head).unwrap_or_default()
+        self.head(self.own)
     }
 
     pub fn waiting(&self) -> usize {
@@ -220,59 +208,6 @@ impl Ledger {
         self.save(RowKey::Floor, self.marks.raise_floor(time), Seq(0), None);
     }
 
-    /// What to tell a peer that has read up to `theirs`. With `None`, only how far this node has.
-    pub fn exchange(&self, theirs: Option<&VersionVector>, now: Stamp) -> Exchange {
-        let age = |tou| Age::of_update(tou, now, self.steady_since);
-        let mut room = EXCHANGE_WEIGHT;
-        let lacking = self.logs.iter().filter_map(|(&id, log)| Some((id, log, theirs?.get(id))));
-        let runs = lacking.filter(|(_, log, read)| *read < log.head()).map(|(id, log, read)| {
-            let marks = log.after(read).take_while(|(mark, _)| {
-                let fits = room > 0;
-                room = room.saturating_sub(mark.selector.weight());
-                fits
-            });
-            Run {
-                log: id,
-                after: read.max(log.dropped),
-                gap: (read < log.dropped).then(|| age(log.dropped_tou)),
-                marks: marks.map(|(mark, tou)| (mark.clone(), age(*tou))).collect(),
-            }
-        });
-        Exchange { runs: runs.collect(), vector: self.vector() }
-    }
-
-    /// What to tell a peer unasked: only this run's own marks. If each node passed on the others'
-    /// too, every mark would cross every link. A peer gets those in the answers to its own pushes.
-    pub fn push(&self, theirs: Option<&VersionVector>, now: Stamp) -> Exchange {
-        let assumed = theirs.map(|theirs| {
-            let mut assumed = self.vector();
-            assumed.0.insert(self.own, theirs.get(self.own));
-            assumed
-        });
-        self.exchange(assumed.as_ref(), now)
-    }
-
-    /// Takes in a peer's marks. Returns those that were new, with their times of update.
-    pub fn receive(&mut self, exchange: Exchange, now: Stamp) -> Vec<(Mark, Stamp)> {
-        let mut new = Vec::new();
-        for run in exchange.runs {
-            let head = self.logs.get(&run.log).map(Log::head).unwrap_or_default();
-            if head < run.after {
-                // Without a gap, the sender misjudged how far we are. Our vector will tell it.
-                let Some(age) = run.gap else { continue };
-                self.skip_to(run.log, run.after, age.update_time(now, self.steady_since));
-            }
-            let known = usize::try_from(head.0.saturating_sub(run.after.0)).unwrap_or(usize::MAX);
-            for (mark, age) in run.marks.into_iter().skip(known) {
-                let tou = age.update_time(now, self.steady_since);
-                self.append(run.log, mark.clone(), tou);
-                new.push((mark, tou));
-            }
-        }
-        self.trim(now);
-        new
-    }
-
     pub fn take_unsaved(&mut self) -> Unsaved {
         std::mem::take(&mut self.unsaved)
     }
@@ -287,6 +222,14 @@ impl Ledger {
         }
     }
 
+    pub(super) fn digest(&self) -> Digest {
+        self.digest
+    }
+
+    fn head(&self, id: LogId) -> Seq {
+        self.logs.get(&id).map(Log::head).unwrap_or_default()
+    }
+
     /// Rows come in the order of their keys, so a log's start precedes its marks.
     fn restore(&mut self, key: RowKey, row: Row, now: Stamp) {
         match (key, row.mark) {
@@ -294,6 +237,7 @@ impl Ledger {
             (RowKey::Fold(fold), _) => _ = self.marks.raise_fold(fold as usize, row.time),
             (RowKey::PrefixLength(length), _) => self.marks.note_prefix_length(length as usize),
             (RowKey::LogStart(id), _) => {
+                self.digest.shift(id, Seq(0), row.seq);
                 self.logs
                     .insert(id, Log { dropped: row.seq, dropped_tou: row.time, ..Log::default() });
             }
@@ -329,7 +273,12 @@ impl Ledger {
         self.kept += 1;
         self.kept_weight += mark.selector.weight();
         let log = self.logs.entry(id).or_default();
+        if log.marks.is_empty() {
+            self.firsts.insert((tou, id));
+        }
+        let before = log.head();
         log.marks.push_back((mark, tou));
+        self.digest.shift(id, before, log.head());
         log.head()
     }
 
@@ -337,13 +286,12 @@ impl Ledger {
     fn skip_to(&mut self, id: LogId, seq: Seq, tou: Stamp) {
         while self.drop_first(id) {}
         self.doubt_until(tou);
+        self.digest.shift(id, self.head(id), seq);
         self.start_after(id, seq, tou);
     }
 
     fn trim(&mut self, now: Stamp) {
-        loop {
-            let firsts = self.logs.iter().filter_map(|(&id, log)| Some((log.marks.front()?.1, id)));
-            let Some((tou, id)) = firsts.min() else { break };
+        while let Some(&(tou, id)) = self.firsts.first() {
             let too_many = self.kept > self.limits.marks
                 || self.kept_weight > self.limits.marks.saturating_mul(WEIGHT_PER_MARK);
             if !too_many && now.since(tou) <= self.limits.age {
@@ -355,6 +303,7 @@ impl Ledger {
             let spent =
                 self.logs.iter().filter(|(id, log)| log.marks.is_empty() && **id != self.own);
             let Some((_, id)) = spent.map(|(&id, log)| (log.dropped_tou, id)).min() else { break };
+            self.digest.shift(id, self.head(id), Seq(0));
             self.logs.remove(&id);
             self.unsaved.insert(RowKey::LogStart(id), None);
         }
@@ -364,6 +313,8 @@ impl Ledger {
         let Some(log) = self.logs.get_mut(&id) else { return false };
         let Some((mark, tou)) = log.marks.pop_front() else { return false };
         let seq = Seq(log.dropped.0.saturating_add(1));
+        self.firsts.remove(&(tou, id));
+        self.firsts.extend(log.marks.front().map(|&(_, next)| (next, id)));
         self.kept -= 1;
         self.kept_weight -= mark.selector.weight();
         self.start_after(id, seq, tou);
