@@ -12,6 +12,7 @@ mod record;
 mod swim;
 mod tls;
 mod transport;
+mod tuning;
 mod view;
 
 pub use gossip::{Membership, Options};

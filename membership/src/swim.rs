@@ -6,7 +6,6 @@
 use std::{
     collections::{BTreeMap, HashMap, VecDeque},
     net::SocketAddr,
-    num::{NonZeroU8, NonZeroU32, NonZeroUsize},
     time::{Duration, Instant},
 };
 
@@ -17,9 +16,10 @@ use tracing::debug;
 
 use crate::{
     Liveness, Member, NodeId, Profile, View,
-    codec::{MAX_PAYLOAD, Packet, SwimCodec},
+    codec::{Packet, SwimCodec},
     identity::Identity,
     record::{Record, Revision},
+    tuning::tuning,
 };
 
 const TICK: Duration = Duration::from_millis(250);
@@ -55,6 +55,7 @@ pub struct Swim {
     tuned_for: usize,
     effects: VecDeque<Effect>,
     changed: bool,
+    suspicions: u64,
 }
 
 struct Known {
@@ -86,6 +87,7 @@ impl Swim {
             tuned_for: 1,
             effects: VecDeque::new(),
             changed: false,
+            suspicions: 0,
         }
     }
 
@@ -175,8 +177,11 @@ impl Swim {
             self.timers = std::mem::take(&mut self.timers).into_iter().map(postpone).collect();
         }
         while let Some(first) = self.timers.first_entry().filter(|timer| timer.key().0 <= now) {
-            let result = self.foca.handle_timer(first.remove(), &mut self.runtime);
-            self.absorb(result, now);
+            let timer = first.remove();
+            if !self.is_refuted(&timer) {
+                let result = self.foca.handle_timer(timer, &mut self.runtime);
+                self.absorb(result, now);
+            }
         }
         if self.next_tick <= now {
             self.next_tick = now + TICK;
@@ -191,6 +196,16 @@ impl Swim {
     /// Whether the view may have changed since this was last asked.
     pub fn take_changed(&mut self) -> bool {
         std::mem::take(&mut self.changed)
+    }
+
+    /// Whether the view has this peer as up. Much cheaper than the view.
+    pub fn sees(&self, id: NodeId) -> bool {
+        self.up.contains_key(&id) && self.known.contains_key(&id)
+    }
+
+    /// How often a probe of this node's has left a peer under suspicion.
+    pub fn suspicions(&self) -> u64 {
+        self.suspicions
     }
 
     pub fn view(&self) -> View {
@@ -232,6 +247,13 @@ impl Swim {
             let result = self.foca.announce(peer, &mut self.runtime);
             self.absorb(result, now);
         }
+    }
+
+    /// When a suspicion runs out, foca tells the suspect that it is down even if it has answered.
+    /// The suspect would take a new identity, and ignore every probe that is meant for the old one.
+    fn is_refuted(&self, timer: &Timer<Identity>) -> bool {
+        let Timer::ChangeSuspectToDown { member_id, incarnation, .. } = timer else { return false };
+        self.foca.iter_members().any(|m| m.id() == member_id && m.incarnation() > *incarnation)
     }
 
     fn tick(&mut self) {
@@ -278,6 +300,7 @@ impl Swim {
         }
         while let Some((after, timer)) = self.runtime.to_schedule() {
             self.timers_set += 1;
+            self.suspicions += u64::from(matches!(timer, Timer::ChangeSuspectToDown { .. }));
             self.timers.insert((now + after, self.timers_set), timer);
         }
         while let Some(notification) = self.runtime.to_notify() {
@@ -330,20 +353,4 @@ impl Swim {
             Err(error) => debug!(%error, "could not encode a gossip packet"),
         }
     }
-}
-
-/// SWIM's timing. Rumours need more repeats, and refutations more time, in a larger cluster.
-fn tuning(cluster_size: usize) -> foca::Config {
-    let doublings = cluster_size.max(4).ilog2();
-    let mut config = foca::Config::new_lan(NonZeroU32::MIN);
-    config.probe_period = Duration::from_millis(500);
-    config.probe_rtt = Duration::from_millis(250);
-    config.suspect_to_down_after = Duration::from_millis(3500 + 250 * u64::from(doublings));
-    config.max_transmissions = NonZeroU8::MIN.saturating_add(3 + 2 * doublings as u8);
-    config.max_packet_size = NonZeroUsize::MIN.saturating_add(MAX_PAYLOAD - 1);
-    config.periodic_announce_to_down_members = None;
-    if let Some(announce) = &mut config.periodic_announce {
-        announce.frequency = Duration::from_secs(5);
-    }
-    config
 }
