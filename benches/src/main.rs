@@ -2,6 +2,7 @@
 
 mod compare;
 mod invalidation;
+mod scale;
 
 use std::process::ExitCode;
 
@@ -18,6 +19,8 @@ enum Command {
     Purges,
     /// A flash crowd with writes on 8 nodes, at several TTIs and in both read-your-writes modes
     Crowd(invalidation::crowd::Options),
+    /// Joins, failures, purges and traffic in large clusters, simulated or real
+    Scale(scale::Options),
 }
 
 fn main() -> ExitCode {
@@ -35,6 +38,7 @@ fn run(command: Command) -> Result<()> {
         Command::Compare(options) => until_interrupted(compare::run(options)),
         Command::Purges => until_interrupted(invalidation::purges::run()),
         Command::Crowd(options) => until_interrupted(invalidation::crowd::run(options)),
+        Command::Scale(options) => scale::run(&options),
     }
 }
 
