@@ -4,6 +4,8 @@
 //! result is a [`View`], which ranks members for a key. A [`Link`] carries streams to one member.
 
 mod codec;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod gossip;
 mod identity;
 mod link;

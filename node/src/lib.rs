@@ -9,6 +9,8 @@ mod config;
 mod daemon;
 mod disk_threads;
 mod front;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod invalidation;
 mod metrics;
 mod monitor;

@@ -10,6 +10,8 @@ mod directory;
 mod disk;
 mod error;
 mod evict;
+#[cfg(fuzzing)]
+pub mod fuzzing;
 mod index;
 mod journal;
 mod key;

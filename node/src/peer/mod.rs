@@ -2,6 +2,8 @@
 
 mod calls;
 mod flow;
+#[cfg(fuzzing)]
+pub(crate) mod fuzzing;
 mod service;
 mod wire;
 

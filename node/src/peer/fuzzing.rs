@@ -1,0 +1,69 @@
+//! Properties of the frames that peers send.
+
+use std::time::Duration;
+
+use serde::{Serialize, de::DeserializeOwned};
+use shoal_policy::{
+    Stamp,
+    invalidation::{Exchange, Ledger, Limits, LogId},
+};
+
+use super::wire::{Head, Request, frame};
+use crate::{
+    cache::{Copy, Uptake, Wanted},
+    codec::{self, Fields},
+    invalidation::Gossip,
+};
+
+/// The first byte picks the kind of message that the rest is read as.
+pub fn peer_frame(data: &[u8]) {
+    let Some((kind, bytes)) = data.split_first() else { return };
+    match kind % 8 {
+        0 => match message(bytes) {
+            Some(Request::Fetch(fetch)) => fields(&fetch.fields),
+            Some(Request::Look { wanted: Wanted::For(wanted), .. }) => fields(&wanted),
+            _ => {}
+        },
+        1 => answer::<Head>(bytes).into_iter().for_each(|head| fields(&head.fields)),
+        2 => _ = answer::<Option<Copy>>(bytes),
+        3 => _ = answer::<Option<u64>>(bytes),
+        4 => _ = answer::<Uptake>(bytes),
+        5 => _ = answer::<Gossip>(bytes),
+        6 => message(bytes).into_iter().for_each(exchange),
+        _ => fields(&codec::decode(&codec::encode(&bytes)).expect("any bytes")),
+    }
+}
+
+fn answer<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    message::<Result<T, String>>(bytes)?.ok()
+}
+
+fn message<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    let value = codec::decode(bytes)?;
+    let framed = frame(&value);
+    let (length, body) = framed.split_first_chunk().expect("a length");
+    assert_eq!(u32::from_le_bytes(*length) as usize, body.len());
+    let extended = codec::decode::<T>(&[body, b"later"].concat()).expect("a frame that was sent");
+    assert_eq!(frame(&extended), framed);
+    assert!(codec::decode::<T>(&body[..body.len() - 1]).is_none());
+    Some(value)
+}
+
+fn fields(fields: &Fields) {
+    let Some(headers) = fields.unpack() else { return };
+    let packed = Fields::pack(&headers);
+    assert!(packed.size() <= fields.size());
+    assert_eq!(packed.unpack(), Some(headers));
+}
+
+/// Whatever numbers a peer sends, a ledger stays in bounds and can pass the marks on.
+fn exchange(exchange: Exchange) {
+    let (now, limits) = (Stamp(1 << 30), Limits { marks: 8, age: Duration::MAX, folds: 4 });
+    let ledger = |log| Ledger::new(LogId(log), limits, Default::default(), Stamp(9), now);
+    let (mut first, mut second, theirs) = (ledger(1), ledger(2), exchange.position.clone());
+    assert!(first.receive(exchange, now).iter().all(|&(_, tou)| tou <= now));
+    assert!(first.latest(usize::MAX).len() <= limits.marks);
+    first.answer(&theirs, now);
+    second.receive(first.exchange(Some(&second.vector()), now), now);
+    assert_eq!(second.vector().behind(&first.vector()), 0);
+}
