@@ -73,8 +73,8 @@ impl ResponseDirectives {
             directives(headers).for_each(|(name, argument)| parsed.set(&name, argument));
             // An unbalanced quote hides whatever follows it, and that may be a `private`.
             for line in headers.get_all(header::CACHE_CONTROL).iter().map(|line| line.as_bytes()) {
-                if line.iter().filter(|&&byte| byte == b'"').count() % 2 == 1 {
-                    let words = line.split(|byte| b",; ".contains(byte));
+                if fields::leaves_quote_open(line) {
+                    let words = line.split(|byte| b",;= \t".contains(byte));
                     let words = words.map(<[u8]>::to_ascii_lowercase);
                     let forbidding = words.filter(|w| w == b"private" || w.starts_with(b"no-"));
                     forbidding.for_each(|word| parsed.set(&word, None));
@@ -134,8 +134,7 @@ impl ResponseDirectives {
 fn directives(headers: &HeaderMap) -> impl Iterator<Item = (Vec<u8>, Option<&[u8]>)> {
     fields::members(headers, &header::CACHE_CONTROL).flat_map(|member| {
         // Some origins write `private; max-age=60`. That is invalid, but its meaning is plain.
-        let quoted = member.contains(&b'"');
-        member.split(move |&byte| byte == b';' && !quoted).map(|directive| {
+        fields::split_unquoted(member, b';').map(|directive| {
             let mut halves = directive.splitn(2, |&byte| byte == b'=');
             let name = halves.next().unwrap_or_default().trim_ascii().to_ascii_lowercase();
             let argument = halves.next().map(|argument| match argument {

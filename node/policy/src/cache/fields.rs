@@ -17,17 +17,32 @@ pub fn members<'a>(
 
 /// Splits at the commas outside quoted strings, and drops empty members.
 pub(super) fn split_list(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    split_unquoted(line, b',')
+}
+
+pub(super) fn split_unquoted(line: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
+    let mut quoted = quote_tracker();
+    let parts = line.split(move |&byte| !quoted(byte) && byte == separator);
+    parts.map(<[u8]>::trim_ascii).filter(|part| !part.is_empty())
+}
+
+pub(super) fn leaves_quote_open(line: &[u8]) -> bool {
+    let mut quoted = quote_tracker();
+    line.iter().fold(false, |_, &byte| quoted(byte))
+}
+
+/// Takes each byte of a line in turn, and says whether a quoted string is open after it.
+fn quote_tracker() -> impl FnMut(u8) -> bool {
     let (mut quoted, mut escaped) = (false, false);
-    let is_separator = move |&byte: &u8| {
+    move |byte| {
         let literal = std::mem::take(&mut escaped);
         match byte {
             b'\\' if quoted && !literal => escaped = true,
             b'"' if !literal => quoted = !quoted,
             _ => {}
         }
-        byte == b',' && !quoted
-    };
-    line.split(is_separator).map(<[u8]>::trim_ascii).filter(|member| !member.is_empty())
+        quoted
+    }
 }
 
 pub fn has_token(headers: &HeaderMap, name: &HeaderName, token: &str) -> bool {

@@ -56,6 +56,18 @@ fn odd_lifetimes_are_read_on_the_safe_side() {
 }
 
 #[test]
+fn quotes_do_not_hide_a_prohibition_that_follows_them() {
+    expect_lifetimes(&[
+        (r#"cache-control: max-age=60, note="a"; private"#, Err(Private)),
+        (r#"cache-control: max-age=60, note="a\", private"#, Err(Private)),
+        (r#"cache-control: max-age=60, note="a\", no-store"#, Err(NoStore)),
+        (r#"cache-control: max-age=60, note="open, private="x-user""#, Err(Private)),
+        ("cache-control: max-age=60, note=\"open,\tprivate", Err(Private)),
+        (r#"cache-control: max-age=60, note="a\"; private, b""#, Ok(60)),
+    ]);
+}
+
+#[test]
 fn a_prohibition_is_obeyed_however_it_is_written() {
     expect_lifetimes(&[
         ("cache-control: max-age=60, No-Store", Err(NoStore)),
