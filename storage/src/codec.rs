@@ -109,7 +109,10 @@ pub(crate) fn chunk_key(id: BodyId, index: ChunkIndex) -> Vec<u8> {
 /// Reads the key of a [`BodyRow`], or with an index that of a [`ChunkRow`].
 pub(crate) fn parse_body_key(bytes: &[u8]) -> Option<(BodyId, Option<ChunkIndex>)> {
     let (id, rest) = bytes.strip_prefix(BODIES)?.split_first_chunk()?;
-    let index = rest.try_into().ok().map(u64::from_be_bytes).map(ChunkIndex);
+    let index = match rest {
+        [] => None,
+        _ => Some(ChunkIndex(u64::from_be_bytes(rest.try_into().ok()?))),
+    };
     Some((BodyId(u64::from_be_bytes(*id)), index))
 }
 
@@ -143,6 +146,14 @@ mod tests {
         ];
         assert_eq!(encode(&row), golden.concat());
         assert_eq!(decode::<ObjectRow>(&golden.concat()).unwrap(), row);
+    }
+
+    #[test]
+    fn a_key_of_the_wrong_length_names_no_body() {
+        let (id, index) = (BodyId(1), ChunkIndex(2));
+        let key = [chunk_key(id, index), vec![0]].concat();
+        let parsed = (0..=key.len()).filter_map(|n| Some((n, parse_body_key(&key[..n])?)));
+        assert_eq!(parsed.collect::<Vec<_>>(), [(9, (id, None)), (17, (id, Some(index)))]);
     }
 
     #[test]
