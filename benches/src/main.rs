@@ -1,5 +1,6 @@
 //! `shoal-bench`: benchmarks and workload tools.
 
+mod alone;
 mod compare;
 mod invalidation;
 mod scale;
@@ -15,6 +16,8 @@ use clap::Parser;
 enum Command {
     /// Shoal beside nginx, Varnish and Traffic Server, in one run
     Compare(compare::Options),
+    /// Microbenchmarks, and what Shoal costs idle, relaying and with a million objects
+    Alone(alone::Options),
     /// How fast purges are, and what marks cost
     Purges,
     /// A flash crowd with writes on 8 nodes, at several TTIs and in both read-your-writes modes
@@ -22,6 +25,10 @@ enum Command {
     /// Joins, failures, purges and traffic in large clusters, simulated or real
     Scale(scale::Options),
 }
+
+// As in `shoald`, whose code some benchmarks run in this process.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
     match run(Command::parse()) {
@@ -36,6 +43,7 @@ fn main() -> ExitCode {
 fn run(command: Command) -> Result<()> {
     match command {
         Command::Compare(options) => until_interrupted(compare::run(options)),
+        Command::Alone(options) => until_interrupted(alone::run(options)),
         Command::Purges => until_interrupted(invalidation::purges::run()),
         Command::Crowd(options) => until_interrupted(invalidation::crowd::run(options)),
         Command::Scale(options) => scale::run(&options),

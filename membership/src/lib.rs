@@ -24,5 +24,5 @@ pub use placement::{Placed, Slot, rank};
 pub use record::{MAX_LABEL, MAX_URL, Profile, Role, Weight};
 pub use swim::{Effect, Swim};
 pub use tls::{ClusterKey, Keys, crypto_provider};
-pub use transport::{Transport, TransportError};
+pub use transport::{MAX_MTU, Transport, TransportError};
 pub use view::{Liveness, Member, View};

@@ -205,7 +205,7 @@ fn endpoint_config(advertised: SocketAddr, keys: &Keys) -> EndpointConfig {
 }
 
 /// Above this, the kernel's segmentation offload drops whole batches.
-const MAX_MTU: u16 = 6000;
+pub const MAX_MTU: u16 = 6000;
 
 fn configure(keys: &Keys) -> Result<(ServerConfig, Clients), TlsError> {
     let credentials = Credentials::new(keys)?;

@@ -7,11 +7,13 @@ use std::{
 };
 
 use bytes::{Bytes, BytesMut};
-use futures_util::{Stream, StreamExt, TryStreamExt, future, stream};
+use futures_util::{FutureExt, Stream, StreamExt, TryStreamExt, future, stream};
 use http_body::{Frame, SizeHint};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use sync_wrapper::SyncWrapper;
+
+use crate::cache::FilePart;
 
 /// Why a body ended before its end.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -30,6 +32,7 @@ type Pieces = SyncWrapper<Pin<Box<dyn Stream<Item = Result<Bytes, Broken>> + Sen
 
 pub(crate) enum Body {
     Whole(Bytes),
+    File(Box<FilePart>),
     /// `left` is the number of bytes to come, if that is known.
     Stream {
         pieces: Pieces,
@@ -69,6 +72,7 @@ impl Body {
     pub(crate) fn left(&self) -> Option<u64> {
         match self {
             Self::Whole(bytes) => Some(bytes.len() as u64),
+            Self::File(file) => Some(file.left.end - file.left.start),
             Self::Stream { left, .. } => *left,
         }
     }
@@ -82,6 +86,24 @@ impl Body {
             future::ok(piece.slice(skipped as usize..))
         });
         Self::stream(pieces, length)
+    }
+
+    /// The whole body, if it has at most `limit` bytes and all of them have come.
+    pub(crate) fn if_arrived(&mut self, limit: u64) -> Option<Bytes> {
+        let length = self.left().filter(|&length| length <= limit)?;
+        let first = match self.next().now_or_never()? {
+            None => return Some(Bytes::new()),
+            Some(Ok(first)) if first.len() as u64 == length => {
+                // Copied, or it would keep its connection's whole buffer alive.
+                let whole = Bytes::copy_from_slice(&first);
+                *self = Self::Whole(whole.clone());
+                return Some(whole);
+            }
+            Some(first) => first,
+        };
+        let rest = std::mem::replace(self, Self::EMPTY);
+        *self = Self::stream(stream::iter([first]).chain(rest), Some(length));
+        None
     }
 
     /// The whole body if it has at most `limit` bytes. Otherwise, a body with nothing lost.
@@ -111,7 +133,12 @@ impl Stream for Body {
     type Item = Result<Bytes, Broken>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let (pieces, left) = match self.get_mut() {
+        let this = self.get_mut();
+        let (pieces, left) = match this {
+            Self::File(file) => {
+                *this = file.take_stream();
+                return this.poll_next_unpin(cx);
+            }
             Self::Whole(bytes) => {
                 return Poll::Ready((!bytes.is_empty()).then(|| Ok(std::mem::take(bytes))));
             }

@@ -21,5 +21,6 @@ mod refusal;
 mod site;
 
 pub use config::{Document, Flags, settings_reference};
-pub use daemon::{check, run};
+pub use daemon::{check, run, run_while};
+pub use front::Door;
 pub use metrics::metrics_reference;

@@ -26,7 +26,7 @@ use crate::{
 };
 
 /// Bodies up to this size live in their row. A file would waste up to a block, and cost an open.
-const INLINE: usize = 16 << 10;
+pub(crate) const INLINE: usize = 16 << 10;
 
 pub(crate) struct Disk {
     pub(crate) root: PathBuf,
@@ -164,6 +164,21 @@ impl Disk {
             self.rows.add(new.charge());
             self.evictor.lock().admit(*key, Size(new.size()));
         }
+        Ok(())
+    }
+
+    /// Writes the rows of keys that have none. They must name no files.
+    pub(crate) fn insert_all(&self, rows: &[(Key, Arc<ObjectRow>)]) -> Result<(), Error> {
+        let charge: u64 = rows.iter().map(|(_, row)| row.charge()).sum();
+        let mut batch = WriteBatch::default();
+        for (key, row) in rows {
+            batch.put(codec::object_key(key), codec::encode(&**row));
+        }
+        self.writing(|| self.index.write(batch))?;
+        self.churn.add(charge);
+        self.rows.add(charge);
+        let mut evictor = self.evictor.lock();
+        rows.iter().for_each(|(key, row)| evictor.admit(*key, Size(row.size())));
         Ok(())
     }
 

@@ -4,6 +4,7 @@
 //! itself is the caller's [`Meta`]. Calls that touch the disk block, and say so; the others are
 //! safe on a reactor thread.
 
+mod backlog;
 mod body;
 mod codec;
 mod directory;
@@ -20,6 +21,7 @@ mod object;
 mod popularity;
 mod size;
 mod store;
+mod tiers;
 mod upkeep;
 
 pub use body::{BodyFile, BodyId, BodyReader, BodyWriter, CHUNK};

@@ -1,28 +1,24 @@
 //! The store as its users see it: the memory tier in front of the disk.
 
 use std::{
-    sync::{Arc, Weak, atomic::Ordering::Relaxed},
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::Duration,
 };
 
 use bytes::Bytes;
-use crossbeam_queue::ArrayQueue;
-use parking_lot::{Mutex, MutexGuard};
+
+use parking_lot::Mutex;
 
 use crate::{
     Body, BodyFile, BodyWriter, CHUNK, DataDir, Entry, Error, Key, MAX_VARIANTS, Meta, Object,
-    ObjectCache, OpenError, Policy, Size,
+    OpenError, Policy, Size,
+    backlog::Scribe,
     body::{BODY_CHARGE, chunk_charge},
     codec::{self, BodyRef, EntryRow, ObjectRow},
-    disk::Disk,
-    popularity::Popularity,
-    size::Tally,
+    disk::{Disk, INLINE},
+    tiers::Tiers,
     upkeep::Upkeep,
 };
-
-const STRIPES: usize = 1024;
-/// Victims that may be passed over in one round because they are being filled.
-const MAX_SPARED: usize = 1024;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
@@ -63,40 +59,23 @@ pub struct Listing<M> {
 
 pub struct Store<M> {
     tiers: Arc<Tiers<M>>,
-    upkeep: Mutex<Option<Upkeep>>,
-}
-
-pub(crate) struct Tiers<M> {
-    pub(crate) disk: Disk,
-    memory: ObjectCache<M>,
-    /// A key's row and its object in memory change together, under its stripe. Hits take none.
-    stripes: Box<[Mutex<()>]>,
-    /// Objects with uses that the evictor has not counted. Lock-free, for the sake of hits.
-    used: ArrayQueue<(Key, Weak<Object<M>>)>,
-    pub(crate) popularity: Mutex<Popularity>,
-    evictions: Tally,
+    threads: Mutex<Option<(Scribe<M>, Upkeep)>>,
 }
 
 impl<M: Meta> Store<M> {
     /// Returns as soon as look-ups work. The rest of recovery goes on meanwhile. Blocks.
     pub fn open(dir: &DataDir, options: Options) -> Result<Self, OpenError> {
         let (disk, found) = Disk::open(dir, &options)?;
-        let tiers = Arc::new(Tiers {
-            disk,
-            memory: ObjectCache::new(options.memory_size),
-            stripes: (0..STRIPES).map(|_| Mutex::new(())).collect(),
-            used: ArrayQueue::new(16_384),
-            popularity: Mutex::default(),
-            evictions: Tally::default(),
-        });
-        let upkeep = Upkeep::start(tiers.clone(), found, Duration::from_millis(500))
+        let tiers = Arc::new(Tiers::new(disk, options.memory_size));
+        let threads = Upkeep::start(tiers.clone(), found, Duration::from_millis(500))
+            .and_then(|upkeep| Ok((Scribe::start(tiers.clone())?, upkeep)))
             .map_err(|error| OpenError::Io(dir.path().to_owned(), error))?;
-        Ok(Self { tiers, upkeep: Mutex::new(Some(upkeep)) })
+        Ok(Self { tiers, threads: Mutex::new(Some(threads)) })
     }
 
     /// For a store that is never dropped: RocksDB must not be at work when the process exits.
     pub fn close(&self) {
-        drop(self.upkeep.lock().take());
+        drop(self.threads.lock().take());
         self.tiers.disk.index.close();
     }
 
@@ -107,7 +86,8 @@ impl<M: Meta> Store<M> {
 
     /// False if [`Self::load`] would certainly find nothing on disk.
     pub fn may_hold(&self, key: &Key) -> bool {
-        self.tiers.disk.may_hold(key)
+        // In this order, which is the way that a row takes.
+        self.tiers.backlog.contains(key) || self.tiers.disk.may_hold(key)
     }
 
     /// The object from either tier, now in memory. What cannot be read is not there. Blocks.
@@ -122,7 +102,10 @@ impl<M: Meta> Store<M> {
 
     /// Like [`Self::load`], but displaces nothing from memory. For bulk work. Blocks.
     pub fn inspect(&self, key: &Key) -> Option<Arc<Object<M>>> {
-        self.tiers.memory.peek(key).or_else(|| self.tiers.read(key))
+        self.tiers.memory.peek(key).or_else(|| {
+            self.tiers.catch_up(key);
+            self.tiers.read(key)
+        })
     }
 
     /// Counts a use of the object towards keeping it on disk.
@@ -131,6 +114,28 @@ impl<M: Meta> Store<M> {
         {
             object.take_uses();
         }
+    }
+
+    /// Stores a small entry under a key that has none, without blocking. It is on disk within
+    /// moments. If this returns false nothing has changed, and [`Self::put`] is the way.
+    pub fn put_new(&self, key: Key, entry: &Entry<M>) -> bool {
+        let tiers = &self.tiers;
+        let Body::Bytes(bytes) = &entry.body else { return false };
+        let Some(_stripe) = tiers.stripe(&key).try_lock() else { return false };
+        if bytes.len() > INLINE
+            || tiers.disk.condition.failing.load(Relaxed)
+            || tiers.memory.peek(&key).is_some()
+            || self.may_hold(&key)
+        {
+            return false;
+        }
+        let body = BodyRef::Inline(bytes.clone());
+        let entries = vec![EntryRow { variant: entry.variant, meta: entry.meta.encode(), body }];
+        let is_taken = tiers.backlog.add(key, ObjectRow { file_bytes: 0, entries }, &tiers.disk);
+        if is_taken {
+            tiers.memory.insert(Arc::new(Object::new(key, vec![entry.clone()])));
+        }
+        is_taken
     }
 
     /// Stores an entry in place of the one with its variant. Blocks.
@@ -245,6 +250,7 @@ impl<M: Meta> Store<M> {
     pub fn list(&self, after: Option<&Key>, limit: usize) -> Result<Vec<Listing<M>>, Error> {
         let start = after.map_or(Vec::new(), |key| [codec::object_key(key), vec![0]].concat());
         let (mut found, mut objects) = (Vec::new(), 0);
+        drop(self.tiers.backlog.write(&self.tiers.disk));
         let scanned = self.tiers.disk.index.scan(codec::OBJECTS, &start, |key, value| {
             if let (Some(key), Ok(row)) = (codec::parse_object_key(key), codec::decode(value)) {
                 let ObjectRow { entries, .. } = row;
@@ -290,6 +296,7 @@ impl<M: Meta> Store<M> {
 
     /// The keys on disk, those used most since the start first. Blocks.
     pub fn hottest_first(&self) -> Vec<Key> {
+        drop(self.tiers.backlog.write(&self.tiers.disk));
         self.tiers.count_uses();
         let mut uses: Vec<_> = self.tiers.disk.evictor.lock().uses().collect();
         uses.sort_unstable_by_key(|&(_, uses)| std::cmp::Reverse(uses));
@@ -317,71 +324,5 @@ impl<M: Meta> Store<M> {
             recovering: !disk.condition.recovered.load(Relaxed),
             disk_failing: disk.condition.failing.load(Relaxed),
         }
-    }
-}
-
-impl<M: Meta> Tiers<M> {
-    /// Evicts until `bytes` more would fit. The caller must hold no stripe.
-    pub(crate) fn make_room(&self, bytes: u64) -> Result<(), Error> {
-        let disk = &self.disk;
-        disk.keep_pace();
-        let fits = || disk.used().saturating_add(bytes) <= disk.budget();
-        if fits() {
-            return Ok(());
-        } else if bytes > disk.budget() {
-            return Err(Error::NoRoom);
-        }
-        disk.writing(|| disk.shelf.reap())?;
-        self.count_uses();
-        let mut spared = 0;
-        while !fits() {
-            let victim = disk.evictor.lock().evict().ok_or(Error::NoRoom)?;
-            spared += usize::from(!self.evict(&victim)?);
-            if spared > MAX_SPARED.min(disk.evictor.lock().objects()) {
-                return Err(Error::NoRoom);
-            }
-        }
-        Ok(())
-    }
-
-    pub(crate) fn count_uses(&self) {
-        while let Some((key, object)) = self.used.pop() {
-            let times = object.upgrade().map_or(1, |object| object.take_uses());
-            self.disk.evictor.lock().touch(&key, times);
-            self.popularity.lock().count(key, times);
-        }
-    }
-
-    /// Keeps every key still, for work on the whole index.
-    pub(crate) fn lock_all(&self) -> Vec<MutexGuard<'_, ()>> {
-        self.stripes.iter().map(Mutex::lock).collect()
-    }
-
-    fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
-        self.stripes[key.short() as usize % STRIPES].lock()
-    }
-
-    fn read(&self, key: &Key) -> Option<Arc<Object<M>>> {
-        let rows = self.disk.row(key).ok()??.entries.into_iter();
-        let entries: Vec<_> = rows.filter_map(|row| self.disk.entry(row)).collect();
-        (!entries.is_empty()).then(|| Arc::new(Object::new(*key, entries)))
-    }
-
-    /// Deletes a victim, or returns false if it must stay.
-    fn evict(&self, key: &Key) -> Result<bool, Error> {
-        let _stripe = self.lock(key);
-        let Some(row) = self.disk.row(key)? else { return Ok(true) };
-        let mut files = row.files().filter_map(|id| self.disk.shelf.get(id).ok().flatten());
-        let deleted = match files.any(|file| file.is_being_written()) {
-            true => Ok(false),
-            false => self.disk.replace(key, Some(&row), Vec::new()).map(|()| true),
-        };
-        if matches!(deleted, Ok(true)) {
-            self.memory.remove(key);
-            self.evictions.add(1);
-        } else {
-            self.disk.evictor.lock().restore(*key, Size(row.size()));
-        }
-        deleted
     }
 }

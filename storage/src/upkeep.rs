@@ -21,7 +21,7 @@ use crate::{
     codec::{self, BodyRow, ChunkRow, ObjectRow},
     disk::Disk,
     index::{self, Found},
-    store::Tiers,
+    tiers::Tiers,
 };
 
 /// Dropping it stops the thread, and waits for it.

@@ -80,7 +80,10 @@ impl Fixture {
             Body::File(writer.body().clone())
         };
         let entry = Entry { variant: VariantId([variant; 16]), meta: Arc::new(Time(time)), body };
-        self.store.put(key_of(key), entry)
+        match time.is_multiple_of(2) && self.store.put_new(key_of(key), &entry) {
+            true => Stored::OnDisk,
+            false => self.store.put(key_of(key), entry),
+        }
     }
 
     fn get(&self, key: u32, variant: u8) -> Option<(u8, Bytes)> {

@@ -24,6 +24,8 @@ pub struct Usage {
     pub cpu: Duration,
     /// Resident bytes, with shared pages counted once.
     pub memory: u64,
+    /// Resident bytes, with shared pages counted in full.
+    pub resident: u64,
     /// Resident bytes that no file backs.
     pub anonymous: u64,
 }
@@ -104,6 +106,7 @@ impl Usage {
         let own = Self {
             cpu: Duration::from_secs(ticks) / rustix::param::clock_ticks_per_second() as u32,
             memory: bytes("Pss:"),
+            resident: bytes("Rss:"),
             anonymous: bytes("Anonymous:"),
         };
         let children = read(&format!("task/{pid}/children"));
@@ -118,6 +121,7 @@ impl std::ops::Add for Usage {
         Self {
             cpu: self.cpu + other.cpu,
             memory: self.memory + other.memory,
+            resident: self.resident + other.resident,
             anonymous: self.anonymous + other.anonymous,
         }
     }

@@ -1,19 +1,23 @@
--- Arguments: a folder, a mode (one, zipf or distinct), and the mode's number.
+-- Arguments: a folder, a mode (one, zipf, uniform or distinct), the mode's number, and a seed.
 
 function init(args)
   local head = "GET " .. args[1]
   local tail = " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n\r\n"
   local number = tonumber(args[3])
+  math.randomseed(tonumber(args[4]))
 
   if args[2] == "distinct" then
     request = function()
       number = number + 1
       return head .. string.format("%d", number) .. tail
     end
+  elseif args[2] == "uniform" then
+    request = function()
+      return head .. math.random(0, number - 1) .. tail
+    end
   elseif args[2] == "zipf" then
     -- The inverse of the distribution function of a continuous Zipf law with exponent 0.9.
     local top = (number + 1) ^ 0.1 - 1
-    math.randomseed(tonumber(args[4]))
     request = function()
       return head .. (math.floor((math.random() * top + 1) ^ 10) - 1) .. tail
     end

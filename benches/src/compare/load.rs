@@ -1,8 +1,10 @@
 //! The load: wrk for HTTP/1.1, and h2load for HTTP/2 and for a fixed rate.
 
-use std::{fs, time::Duration};
+use std::{fs, net::SocketAddr, time::Duration};
 
 use anyhow::{Context, Result, ensure};
+use futures_util::{TryStreamExt, stream};
+use shoal_testnet::Client;
 use tokio::process::Command;
 
 use super::{
@@ -19,9 +21,9 @@ pub(crate) struct Load {
     pub(super) rate: Option<f64>,
 }
 
-pub(super) struct Outcome {
+pub(crate) struct Outcome {
     pub(super) requests: u64,
-    pub(super) elapsed: Duration,
+    pub(crate) elapsed: Duration,
     pub(super) p99: Duration,
     /// One of the paths that were asked for.
     pub(super) some_path: String,
@@ -35,38 +37,22 @@ impl Load {
     pub(super) async fn run(&self, server: &Server) -> Result<Outcome> {
         match self.work {
             Work::Tls | Work::Latency => self.h2load(server).await,
-            _ => self.wrk(server).await,
+            _ => self.wrk(server.http).await,
         }
     }
 
-    async fn wrk(&self, server: &Server) -> Result<Outcome> {
-        let (script, folder) = (server.dir.path().join("load.lua"), self.work.folder());
-        fs::write(&script, include_str!("load.lua"))?;
-        let fresh = rand::random_range(1..1 << 20) * 100_000_000u64;
+    pub(crate) async fn wrk(&self, to: SocketAddr) -> Result<Outcome> {
+        let (folder, fresh) = (self.work.folder(), rand::random_range(1..1 << 20) * 100_000_000u64);
         let (mode, number, sampled) = match self.work {
             Work::Misses => ("distinct", fresh, fresh + 10),
             Work::Zipf => ("zipf", ZIPF_OBJECTS, fresh / 100_000_000 % ZIPF_OBJECTS),
             _ => ("one", 0, 0),
         };
         let connections = if self.work == Work::Large { 4 } else { CONNECTIONS };
-        let mut wrk = Command::new(program("wrk")?);
-        wrk.args([
-            "-t1",
-            "--timeout",
-            "10",
-            &format!("-c{connections}"),
-            &format!("-d{}", self.duration.as_secs()),
-        ]);
-        wrk.arg("-s").arg(script).args([&format!("http://{}/", server.http), "--", &folder, mode]);
-        let output = output_of(wrk.args([number.to_string(), fresh.to_string()])).await?;
-
-        let line = output.lines().find_map(|line| line.strip_prefix("result")).unwrap_or_default();
-        let numbers: Vec<u64> = line.split_whitespace().flat_map(str::parse).collect();
-        let [requests, elapsed, p99, bytes, failed] =
-            numbers[..].try_into().context(output.clone())?;
-        ensure!(failed == 0 && requests > 0 && bytes / requests > self.work.size(), "{output}");
-        let (elapsed, p99) = (Duration::from_micros(elapsed), Duration::from_micros(p99));
-        Ok(Outcome { requests, elapsed, p99, some_path: format!("{folder}{sampled}") })
+        let (outcome, bytes) =
+            wrk(to, connections, self.duration, [&folder, mode, &number.to_string()]).await?;
+        ensure!(bytes / outcome.requests > self.work.size(), "the bodies were too short");
+        Ok(Outcome { some_path: format!("{folder}{sampled}"), ..outcome })
     }
 
     async fn h2load(&self, server: &Server) -> Result<Outcome> {
@@ -99,6 +85,60 @@ impl Load {
         ensure!(output.contains(" 0 failed, 0 errored"), "{output}");
         Ok(Outcome { requests: latencies.len() as u64, elapsed: self.duration, p99, some_path })
     }
+}
+
+/// Requests for the objects numbered from 0 in a folder.
+pub(crate) struct Sweep<'a> {
+    pub(crate) to: SocketAddr,
+    pub(crate) folder: &'a str,
+    pub(crate) objects: u64,
+}
+
+impl Sweep<'_> {
+    /// With a `tag`, the origin gives it to each of them.
+    pub(crate) async fn each_once(&self, tag: Option<&str>) -> Result<()> {
+        let client = Client::default();
+        let get = async |n| {
+            let call = client.get(&format!("http://{}{}{n}", self.to, self.folder));
+            let got = tag.iter().fold(call, |call, tag| call.header("x-tag", tag)).await?;
+            ensure!(got.status == 200, "{got:?}");
+            Ok(())
+        };
+        stream::iter((0..self.objects).map(Ok)).try_for_each_concurrent(64, get).await
+    }
+
+    /// Returns the number of requests.
+    pub(crate) async fn at_random(&self, duration: Duration) -> Result<u64> {
+        let script = [self.folder, "uniform", &self.objects.to_string()];
+        Ok(wrk(self.to, CONNECTIONS, duration, script).await?.0.requests)
+    }
+}
+
+/// `script` has the arguments for `load.lua`. Also returns the bytes that came.
+async fn wrk(
+    to: SocketAddr,
+    connections: u32,
+    duration: Duration,
+    script: [&str; 3],
+) -> Result<(Outcome, u64)> {
+    let file = tempfile::NamedTempFile::new()?;
+    fs::write(&file, include_str!("load.lua"))?;
+    let mut wrk = Command::new(program("wrk")?);
+    wrk.args([
+        "-t1",
+        "--timeout",
+        "10",
+        &format!("-c{connections}"),
+        &format!("-d{}", duration.as_secs()),
+    ]);
+    wrk.arg("-s").arg(file.path()).args([&format!("http://{to}/"), "--"]).args(script);
+    let output = output_of(wrk.arg(rand::random::<u32>().to_string())).await?;
+    let line = output.lines().find_map(|line| line.strip_prefix("result")).unwrap_or_default();
+    let numbers: Vec<u64> = line.split_whitespace().flat_map(str::parse).collect();
+    let [requests, elapsed, p99, bytes, failed] = numbers[..].try_into().context(output.clone())?;
+    ensure!(failed == 0 && requests > 0, "{output}");
+    let (elapsed, p99) = (Duration::from_micros(elapsed), Duration::from_micros(p99));
+    Ok((Outcome { requests, elapsed, p99, some_path: String::new() }, bytes))
 }
 
 async fn output_of(command: &mut Command) -> Result<String> {

@@ -65,6 +65,13 @@ impl Cores {
         Ok(Self { server })
     }
 
+    /// Moves the calling thread to the servers' core.
+    pub(crate) fn join_servers(self) -> Result<()> {
+        let mut theirs = CpuSet::new();
+        theirs.set(self.server);
+        Ok(sched_setaffinity(None, &theirs)?)
+    }
+
     pub(crate) fn pin(self, plan: Plan) -> Plan {
         plan.through(&["taskset", "-c", &self.server.to_string()])
     }

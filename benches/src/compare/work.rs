@@ -61,7 +61,7 @@ impl Work {
     }
 
     /// Followed by a number, it is a path.
-    pub(super) fn folder(self) -> String {
+    pub(crate) fn folder(self) -> String {
         format!("/{}/", self.size())
     }
 

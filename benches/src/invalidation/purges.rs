@@ -9,7 +9,7 @@ use shoal_testnet::{Cluster, Node, Origin};
 
 use crate::compare::{
     self,
-    load::Load,
+    load::{Load, Sweep},
     median,
     servers::{Cores, Kind, Server},
     work::{self, Work},
@@ -41,11 +41,10 @@ async fn large_tag(origin: &Origin) -> Result<()> {
     let node = cluster.node(0);
     eprintln!("storing {TAGGED} objects");
     let store = async |n, tag: &str| node.get(&format!("/16/{n}")).header("x-tag", tag).await;
-    let objects = stream::iter((1..=TAGGED).map(Ok));
-    objects.try_for_each_concurrent(64, async |n| store(n, "many").await.map(drop)).await?;
-    store(0, "one").await?;
+    Sweep { to: node.at.http, folder: "/16/", objects: TAGGED }.each_once(Some("many")).await?;
+    store(TAGGED, "one").await?;
     ensure!(
-        store(1, "many").await?.is_hit() && store(0, "one").await?.is_hit(),
+        store(1, "many").await?.is_hit() && store(TAGGED, "one").await?.is_hit(),
         "they were not stored"
     );
 
@@ -54,7 +53,7 @@ async fn large_tag(origin: &Origin) -> Result<()> {
         one.push(purge(node, PurgeTarget::Tag("one".into()), 1).await?.as_secs_f64() * 1e3);
         many.push(purge(node, PurgeTarget::Tag("many".into()), 1).await?.as_secs_f64() * 1e3);
     }
-    ensure!(!store(TAGGED, "many").await?.is_hit(), "the purge had no effect");
+    ensure!(!store(TAGGED - 1, "many").await?.is_hit(), "the purge had no effect");
     let (first_one, first_many, one, many) = (one[0], many[0], median(one), median(many));
     println!(
         "Purging a tag on 1 object: {first_one:.2} ms at first, {one:.2} ms as the median of 101"

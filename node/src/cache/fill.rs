@@ -7,13 +7,14 @@ use shoal_policy::cache::{
     ContentRange, Failure, RangeSpec, StrongValidator, Unstorable, ask_if_changed, describes_same,
     fields, updated_fields,
 };
-use shoal_storage::CHUNK;
+use shoal_storage::{CHUNK, Entry};
 
 use super::{
     Ask, Content, Download, Held, Origins, Record, Version,
     copy::{self, Found},
     download::{Digest, Source},
     held::Candidate,
+    largest_body,
     record::Timing,
 };
 use crate::{
@@ -125,13 +126,25 @@ async fn get(
             return Ok(alone(response, reason));
         }
     };
-    let (head, body) = response.into_parts();
+    let (head, mut body) = response.into_parts();
+    let variant = ask.variant(&record.vary);
+    // A small body usually comes with its head, and then there is no download for anybody to follow.
+    if part.is_none()
+        && Digest::named_by(ask).is_none()
+        && let Some(bytes) = body.if_arrived(copy::INLINE.min(largest_body(node)))
+    {
+        let entry =
+            Entry { variant, meta: record.clone(), body: shoal_storage::Body::Bytes(bytes) };
+        if node.store.put_new(ask.key, &entry) {
+            return Ok(shared(Held::stored(ask.key, &entry), head.status, &head.headers));
+        }
+    }
     let (length, source) = match part.filter(|part| part.part != (0..part.length)) {
         Some(part) => (Some(part.length), Source::part(body, &part)),
         None => (body.left(), Source::whole(body)),
     };
     let origins = Origins { length, peer: None, pace: Pace::Client };
-    let download = Download::new(node, ask.key, ask.variant(&record.vary), record, origins);
+    let download = Download::new(node, ask.key, variant, record, origins);
     let held = download.begin(Some(source), Some(ask.clone()));
     Ok(shared(held, head.status, &head.headers))
 }

@@ -36,6 +36,8 @@ pub(crate) use scan::scan;
 use shoal_storage::{Entry, Key, Size, Stored};
 pub(crate) use status::{Fate, Handling, Signature, Why};
 
+pub(crate) use stored_body::FilePart;
+
 use crate::{disk_threads::writing, node::Node};
 
 /// What the request path keeps beside the store.
@@ -67,6 +69,9 @@ impl Cache {
 
     /// Stores an entry. If the one that it replaces has a second copy, that is brought up to date.
     async fn put(&self, node: &'static Node, key: Key, entry: Entry<Record>) -> Stored {
+        if node.store.put_new(key, &entry) {
+            return Stored::OnDisk;
+        }
         let (variant, record) = (entry.variant, entry.meta.clone());
         let old = node
             .store

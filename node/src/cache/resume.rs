@@ -55,14 +55,20 @@ pub(super) fn protect(node: &'static Node, ask: Arc<Ask>, answer: &mut Answer, r
         }
         _ => return,
     };
-    let body = std::mem::replace(response.body_mut(), Body::EMPTY);
-    let length = body.left();
-    let transfer =
-        Transfer { node, ask, body, at, end: length.map(|n| at + n), proof, failures: 0 };
-    let pieces = stream::try_unfold(transfer, |mut transfer| async move {
-        Ok(transfer.next().await?.map(|piece| (piece, transfer)))
-    });
-    *response.body_mut() = Body::stream(pieces, length);
+    let body = response.body_mut();
+    let (end, needs_bytes) = (body.left().map(|n| at + n), matches!(proof, Proof::Prefix(_)));
+    let guard = move |body: Body, at| {
+        let length = body.left();
+        let transfer = Transfer { node, ask, body, at, end, proof, failures: 0 };
+        let pieces = stream::try_unfold(transfer, |mut transfer| async move {
+            Ok(transfer.next().await?.map(|piece| (piece, transfer)))
+        });
+        Body::stream(pieces, length)
+    };
+    match body {
+        Body::File(file) if !needs_bytes => file.guard = Some(Box::new(guard)),
+        body => *body = guard(std::mem::replace(body, Body::EMPTY), at),
+    }
 }
 
 impl Transfer {

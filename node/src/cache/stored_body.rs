@@ -14,15 +14,50 @@ use crate::{
 /// What one reader has in memory at a time.
 const PIECE: u64 = 256 << 10;
 
-/// The first piece is read before this returns, so a file that is gone is a miss and no cut.
+/// A part of a body file. A socket may send it from the page cache; anybody else gets a stream.
+pub(crate) struct FilePart {
+    reader: BodyReader,
+    pub(crate) left: Range<u64>,
+    /// Wraps the stream, which begins at the given offset in the file.
+    pub(super) guard: Option<Box<dyn FnOnce(Body, u64) -> Body + Send + Sync>>,
+}
+
+/// The start is found readable before this returns, so a file that is gone is a miss and no cut.
 pub(super) async fn read(file: &Arc<BodyFile>, part: Range<u64>) -> Result<Body, Broken> {
     if part.is_empty() {
         return Ok(Body::EMPTY);
     }
     let reader = open(file).await?;
+    if reader.ready_part(part.start..part.start + 1).is_some() {
+        return Ok(Body::File(Box::new(FilePart { reader, left: part, guard: None })));
+    }
     let first = piece(&reader, part.clone()).await?;
-    let rest = part.start + first.len() as u64..part.end;
-    let rest = stream::try_unfold((reader, rest), |(reader, rest)| async move {
+    let rest = pieces(reader, part.start + first.len() as u64..part.end);
+    Ok(Body::stream(Body::Whole(first).chain(rest), Some(part.end - part.start)))
+}
+
+impl FilePart {
+    /// Takes the next stretch, if it can be sent without waiting for the disk.
+    pub(crate) fn take_ready(&mut self) -> Option<(BodyReader, Range<u64>)> {
+        let ready = self.reader.ready_part(self.left.clone())?;
+        self.left.start = ready.end;
+        Some((self.reader.clone(), ready))
+    }
+
+    /// Takes all that is left.
+    pub(crate) fn take_stream(&mut self) -> Body {
+        let (start, body) =
+            (self.left.start, pieces(self.reader.clone(), std::mem::take(&mut self.left)));
+        match self.guard.take() {
+            Some(guard) => guard(body, start),
+            None => body,
+        }
+    }
+}
+
+fn pieces(reader: BodyReader, part: Range<u64>) -> Body {
+    let length = part.end - part.start;
+    let pieces = stream::try_unfold((reader, part), |(reader, rest)| async move {
         if rest.is_empty() {
             return Ok(None);
         }
@@ -30,7 +65,7 @@ pub(super) async fn read(file: &Arc<BodyFile>, part: Range<u64>) -> Result<Body,
         let rest = rest.start + piece.len() as u64..rest.end;
         Ok(Some((piece, (reader, rest))))
     });
-    Ok(Body::stream(Body::Whole(first).chain(rest), Some(part.end - part.start)))
+    Body::stream(pieces, Some(length))
 }
 
 pub(super) async fn open(file: &Arc<BodyFile>) -> Result<BodyReader, Broken> {

@@ -31,7 +31,7 @@ use crate::{
     clock::{self, Clock},
     config::{Config, Flags},
     disk_threads::{DISK_THREADS, blocking},
-    front::{self, AccessLog, Load},
+    front::{self, AccessLog, Door, Load},
     invalidation::{self, Invalidator},
     monitor,
     node::{Checked, Node},
@@ -53,6 +53,11 @@ pub fn check(flags: &Flags) -> Result<()> {
 
 /// Runs a node until it is told to stop.
 pub fn run(flags: &Flags) -> Result<()> {
+    run_while(flags, async |_| std::future::pending().await)
+}
+
+/// Runs a node within another program, until it is told to stop or `work` ends. Once per process.
+pub fn run_while(flags: &Flags, work: impl AsyncFnOnce(Door) -> Result<()>) -> Result<()> {
     let checked = Checked::new(Config::load(flags)?)?;
     let ports = Ports::claim(&checked.config)?;
     AccessLog::check(&checked.config.log)?;
@@ -68,16 +73,21 @@ pub fn run(flags: &Flags) -> Result<()> {
         }
     };
     let runtime = builder.max_blocking_threads(DISK_THREADS).enable_all().build()?;
-    let node = runtime.block_on(live(flags, checked, ports))?;
+    let (node, outcome) = runtime.block_on(live(flags, checked, ports, work))?;
     runtime.shutdown_timeout(Duration::from_secs(5));
     node.access_log.close();
     node.invalidator.close();
     node.store.close();
     info!("stopped");
-    Ok(())
+    outcome
 }
 
-async fn live(flags: &Flags, checked: Checked, ports: Ports) -> Result<&'static Node> {
+async fn live(
+    flags: &Flags,
+    checked: Checked,
+    ports: Ports,
+    work: impl AsyncFnOnce(Door) -> Result<()>,
+) -> Result<(&'static Node, Result<()>)> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hang_up = signal(SignalKind::hangup())?;
@@ -92,19 +102,21 @@ async fn live(flags: &Flags, checked: Checked, ports: Ports) -> Result<&'static 
     let me = node.membership.view().me.clone();
     info!(name = me.profile.name, id = %me.id, http = %http_addr, peer = %me.addr, admin = %admin_addr, "started");
 
-    loop {
+    let mut work = std::pin::pin!(work(Door(node)));
+    let outcome = loop {
         tokio::select! {
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+            outcome = &mut work => break outcome,
+            _ = terminate.recv() => break Ok(()),
+            _ = interrupt.recv() => break Ok(()),
             _ = hang_up.recv() => drop(tokio::spawn(reload(node))),
         }
-    }
+    };
     tokio::select! {
         () = stop(node, &closing) => {}
         _ = interrupt.recv() => warn!("interrupted again; stopping at once"),
     }
     node.membership.transport().close().await;
-    Ok(node)
+    Ok((node, outcome))
 }
 
 /// Opens the data directory, puts the node together and starts its chores. Blocks.

@@ -29,7 +29,7 @@ use tracing::debug;
 
 use super::{
     reception,
-    socket::{Activity, Socket},
+    socket::{Activity, Duplex, Socket, Wire},
 };
 use crate::{config::Limits, metrics::METRICS, node::Node, refusal::Refusal};
 
@@ -46,6 +46,22 @@ pub(super) struct Client {
     pub(super) local: SocketAddr,
     pub(super) is_secure: bool,
     pub(super) activity: Arc<Activity>,
+}
+
+/// The way into a node for connections that its own listeners did not accept.
+#[derive(Clone, Copy)]
+pub struct Door(pub(crate) &'static Node);
+
+impl Door {
+    /// Speaks HTTP/1 with a client that counts as local.
+    pub async fn serve(self, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
+        let (Self(node), local) = (self, SocketAddr::from(([127, 0, 0, 1], 0)));
+        let client = Client { ip: local.ip(), local, is_secure: false, activity: Arc::default() };
+        let (limits, closing) =
+            (node.settings.load().config.limits.clone(), CancellationToken::new());
+        let session = Session { node, client: Arc::new(client), limits, closing };
+        session.speak::<Box<dyn Duplex>>(Box::new(io), false).await;
+    }
 }
 
 pub(crate) fn bind(addr: SocketAddr) -> io::Result<std::net::TcpListener> {
@@ -126,7 +142,7 @@ async fn connection(
             timeout(session.limits.header_timeout.0, TlsAcceptor::from(tls).accept(stream));
         if let Some(Ok(Ok(stream))) = session.unless_closing(Box::pin(handshake)).await {
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-            session.speak(Box::new(stream), is_http2).await;
+            session.speak::<Box<dyn Duplex>>(Box::new(stream), is_http2).await;
         }
     } else {
         let mut start = [0; 3];
@@ -152,11 +168,9 @@ struct Session {
 
 impl Session {
     /// Gives the connection back, unless HTTP/2 or an upgrade has taken it.
-    async fn speak<T>(&self, io: T, is_http2: bool) -> Option<T>
-    where
-        T: AsyncRead + AsyncWrite + Unpin + Send + 'static,
-    {
+    async fn speak<T: Wire>(&self, io: T, is_http2: bool) -> Option<T> {
         let (node, client, limits) = (self.node, self.client.clone(), &self.limits);
+        client.activity.loans.allow(io.plain().is_some() && !is_http2);
         let socket = TokioIo::new(Socket::new(io, client.activity.clone(), limits));
         let service = service_fn(move |request| reception::receive(node, &client, request));
         // Above Shoal's own limits, which are the ones that name themselves.
@@ -173,7 +187,8 @@ impl Session {
         }
 
         let mut builder = http1::Builder::new();
-        builder.max_buf_size(head_size.max(128 << 10) as usize);
+        // Bodies are queued, never copied, which is what sendfile rests on.
+        builder.writev(true).max_buf_size(head_size.max(128 << 10) as usize);
         if limits.header_count.get() > 100 {
             builder.max_headers(limits.header_count.get().into());
         }

@@ -7,10 +7,12 @@ mod load;
 mod pass;
 mod reception;
 mod response;
+mod sendfile;
 mod socket;
 mod tls;
 
 pub(crate) use access_log::AccessLog;
+pub use listener::Door;
 pub(crate) use listener::{accept, bind, listen};
 pub(crate) use load::Load;
 pub(crate) use tls::tls_config;

@@ -61,6 +61,19 @@ impl Delivery {
     }
 }
 
+impl Outgoing {
+    fn poll_piece(&mut self, cx: &mut Context<'_>) -> Poll<Option<Result<Bytes, Broken>>> {
+        let loans = &self.delivery.client.activity.loans;
+        if let Body::File(file) = &mut self.body
+            && loans.are_allowed()
+            && let Some((file, range)) = file.take_ready()
+        {
+            return Poll::Ready(Some(Ok(loans.lend(file, range))));
+        }
+        self.body.poll_next_unpin(cx)
+    }
+}
+
 impl http_body::Body for Outgoing {
     type Data = Bytes;
     type Error = Broken;
@@ -72,7 +85,7 @@ impl http_body::Body for Outgoing {
         if let Some(broken) = self.broken.take() {
             return Poll::Ready(Some(Err(broken)));
         }
-        let Poll::Ready(next) = self.body.poll_next_unpin(cx) else {
+        let Poll::Ready(next) = self.poll_piece(cx) else {
             if self.working.is_none() {
                 self.working = Some(self.delivery.client.activity.work());
             }

@@ -15,10 +15,14 @@ use http::StatusCode;
 use shoal_api::ByteSize;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
+    net::TcpStream,
     time::{Instant, Sleep, sleep},
 };
 
-use super::framing::{Bounds, Fault, Framing};
+use super::{
+    framing::{Bounds, Fault, Framing},
+    sendfile::Loans,
+};
 use crate::{config::Limits, metrics::METRICS, refusal::Refusal};
 
 /// A write this small may be only an HTTP/2 ping, which is no sign that the client reads.
@@ -33,10 +37,34 @@ pub(super) struct Activity {
     pub(super) upgraded: AtomicBool,
     /// A response that only the connection's end delimits has broken off.
     pub(super) must_reset: AtomicBool,
+    pub(super) loans: Loans,
 }
 
 /// While one exists, the connection does not count as idle.
 pub(super) struct Working(Arc<Activity>);
+
+/// A client's connection, with or without TLS.
+pub(super) trait Wire: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+    /// The socket, if bytes go to it as they are.
+    fn plain(&self) -> Option<&TcpStream>;
+}
+
+impl Wire for TcpStream {
+    fn plain(&self) -> Option<&TcpStream> {
+        Some(self)
+    }
+}
+
+/// Any other stream of bytes.
+pub(super) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> Duplex for T {}
+
+impl Wire for Box<dyn Duplex> {
+    fn plain(&self) -> Option<&TcpStream> {
+        None
+    }
+}
 
 pub(super) struct Socket<T> {
     pub(super) io: T,
@@ -179,14 +207,13 @@ impl<T: AsyncRead + Unpin> AsyncRead for Socket<T> {
     }
 }
 
-impl<T: AsyncWrite + Unpin> AsyncWrite for Socket<T> {
+impl<T: Wire> AsyncWrite for Socket<T> {
     fn poll_write(
-        mut self: Pin<&mut Self>,
+        self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.io).poll_write(cx, bytes);
-        self.wrote(cx, result)
+        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
     }
 
     fn poll_write_vectored(
@@ -194,7 +221,8 @@ impl<T: AsyncWrite + Unpin> AsyncWrite for Socket<T> {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let result = Pin::new(&mut self.io).poll_write_vectored(cx, slices);
+        let lent = self.io.plain().and_then(|tcp| self.activity.loans.poll_write(cx, tcp, slices));
+        let result = lent.unwrap_or_else(|| Pin::new(&mut self.io).poll_write_vectored(cx, slices));
         self.wrote(cx, result)
     }
 

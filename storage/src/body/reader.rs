@@ -4,7 +4,10 @@ use std::{
     fs::File,
     io::{ErrorKind, IoSliceMut},
     ops::Range,
-    os::unix::fs::FileExt,
+    os::{
+        fd::{AsFd, BorrowedFd},
+        unix::fs::FileExt,
+    },
     sync::Arc,
 };
 
@@ -76,6 +79,21 @@ impl BodyReader {
         (read > 0).then(|| buffer.into())
     }
 
+    /// As much of `range` as lies in its first chunk, if that is checked and in the page cache.
+    ///
+    /// The page cache is only sampled. Its pages leave in the order in which they were used.
+    pub fn ready_part(&self, range: Range<u64>) -> Option<Range<u64>> {
+        const STRIDE: usize = 256 << 10;
+        let chunk = self.body.state.lock().chunk_at(range.start).filter(|chunk| chunk.trusted)?;
+        let end = ChunkIndex::containing(range.start).offset() + u64::from(chunk.row.length);
+        let part = Some(range.start..range.end.min(end)).filter(|part| !part.is_empty())?;
+        let is_cached = |offset| {
+            preadv2(&*self.file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT)
+                == Ok(1)
+        };
+        part.clone().step_by(STRIDE).chain([part.end - 1]).all(is_cached).then_some(part)
+    }
+
     /// Checks every stored chunk against its hash, whether or not it was checked before. Blocks.
     pub fn verify(&self) -> Result<(), Error> {
         let chunks: Vec<_> = self.body.state.lock().chunks.keys().copied().collect();
@@ -101,6 +119,12 @@ impl BodyReader {
             }
             Err(error) => Err(condemn(&self.body, &format!("cannot be read ({error})"))),
         }
+    }
+}
+
+impl AsFd for BodyReader {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.file.as_fd()
     }
 }
 

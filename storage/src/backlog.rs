@@ -1,0 +1,111 @@
+//! New small objects that are in memory, and will be on disk within moments.
+//!
+//! Handing each to a thread and writing it alone would cost more than fetching it did.
+
+use std::{
+    collections::HashMap,
+    io,
+    sync::Arc,
+    thread::{self, JoinHandle},
+    time::Duration,
+};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+use crate::{Key, Meta, codec::ObjectRow, disk::Disk, tiers::Tiers};
+
+/// How long rows wait for company. A crash loses those that are waiting.
+const GATHERING: Duration = Duration::from_millis(4);
+const MOST_BYTES: u64 = 4 << 20;
+
+#[derive(Default)]
+pub(crate) struct Backlog {
+    state: Mutex<State>,
+    has_work: Condvar,
+    writing: Mutex<()>,
+}
+
+#[derive(Default)]
+struct State {
+    /// A row stays until it has been written, so that its key is always either here or on disk.
+    rows: HashMap<Key, Arc<ObjectRow>>,
+    bytes: u64,
+    is_closed: bool,
+}
+
+/// The thread that writes the backlog. Dropping it waits until that is empty.
+pub(crate) struct Scribe<M> {
+    tiers: Arc<Tiers<M>>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Backlog {
+    /// False if the disk is not keeping up.
+    pub(crate) fn add(&self, key: Key, row: ObjectRow, disk: &Disk) -> bool {
+        let mut state = self.state.lock();
+        let bytes = state.bytes + row.charge();
+        if state.is_closed || bytes > MOST_BYTES.min(disk.limit / 200) {
+            return false;
+        }
+        if state.rows.is_empty() {
+            self.has_work.notify_one();
+        }
+        state.bytes = bytes;
+        state.rows.insert(key, Arc::new(row));
+        true
+    }
+
+    pub(crate) fn contains(&self, key: &Key) -> bool {
+        self.state.lock().rows.contains_key(key)
+    }
+
+    /// Writes all that is waiting. Nothing more is written while the guard lives. Blocks.
+    pub(crate) fn write(&self, disk: &Disk) -> MutexGuard<'_, ()> {
+        let turn = self.writing.lock();
+        let rows: Vec<_> =
+            self.state.lock().rows.iter().map(|(key, row)| (*key, row.clone())).collect();
+        if !rows.is_empty() {
+            // What the disk refuses lasts while the memory tier keeps it.
+            let _ = disk.insert_all(&rows);
+            let mut state = self.state.lock();
+            for (key, row) in &rows {
+                state.rows.remove(key);
+                state.bytes -= row.charge();
+            }
+        }
+        turn
+    }
+
+    /// The size of the next batch, or `None` once there will be none.
+    fn gather(&self) -> Option<u64> {
+        let mut state = self.state.lock();
+        self.has_work.wait_while(&mut state, |state| state.rows.is_empty() && !state.is_closed);
+        if state.rows.is_empty() {
+            return None;
+        }
+        MutexGuard::unlocked(&mut state, || thread::sleep(GATHERING));
+        Some(state.bytes)
+    }
+}
+
+impl<M: Meta> Scribe<M> {
+    pub(crate) fn start(tiers: Arc<Tiers<M>>) -> io::Result<Self> {
+        let shared = tiers.clone();
+        let thread = thread::Builder::new().name("store-backlog".into()).spawn(move || {
+            while let Some(bytes) = shared.backlog.gather() {
+                // Without room the rows still fit the margin, and the next writer makes up for it.
+                let _ = shared.make_room(bytes);
+                drop(shared.backlog.write(&shared.disk));
+            }
+        })?;
+        Ok(Self { tiers, thread: Some(thread) })
+    }
+}
+
+impl<M> Drop for Scribe<M> {
+    fn drop(&mut self) {
+        self.tiers.backlog.state.lock().is_closed = true;
+        self.tiers.backlog.has_work.notify_one();
+        let _ = self.thread.take().map(JoinHandle::join);
+    }
+}
