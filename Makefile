@@ -13,7 +13,7 @@ run: build
 	@exec $(RELEASE)/shoal-testnet up $(if $(ORIGIN),--origin '$(ORIGIN)') $(if $(PRESET),--preset '$(PRESET)') $(if $(NODES),--nodes '$(NODES)')
 
 test: setup
-	@scripts/packages.sh curl iproute2 nftables
+	@scripts/packages.sh curl wget iproute2 nftables
 	cargo test --locked --workspace
 
 test-clients: setup

@@ -1,8 +1,11 @@
 //! The command line.
 
-use std::{num::NonZeroUsize, path::PathBuf};
+use std::{
+    num::{NonZeroU16, NonZeroUsize},
+    path::PathBuf,
+};
 
-use clap::{Args, Parser, Subcommand};
+use clap::{ArgGroup, Args, Parser, Subcommand};
 use shoal_api::{Bandwidth, DEFAULT_ADMIN};
 
 /// Inspects and operates a Shoal cluster. Any node's admin address serves for all of it.
@@ -40,6 +43,11 @@ pub(crate) enum Command {
     },
     /// Invalidate a URL, a tag, a prefix or everything, on every node
     Purge(Purge),
+    /// Have more nodes, or named nodes, serve a URL or a prefix; alone, list the pins
+    Pin(Pin),
+    /// Lift a pin
+    #[command(mut_group("pinned", |group| group.required(true)))]
+    Unpin(Pinned),
     /// Show traffic, hottest objects and recent purges, live
     Top {
         /// Print one screen and exit
@@ -160,4 +168,31 @@ pub(crate) struct Selection {
     /// Everything
     #[arg(long)]
     pub(crate) all: bool,
+}
+
+#[derive(Debug, Args)]
+#[command(group(ArgGroup::new("spread").args(["copies", "nodes"]).requires("pinned")))]
+#[command(mut_group("pinned", |group| group.requires("spread")))]
+pub(crate) struct Pin {
+    #[command(flatten)]
+    pub(crate) what: Pinned,
+    /// The number of nodes that serve it
+    #[arg(long, value_name = "N", visible_alias = "count")]
+    pub(crate) copies: Option<NonZeroU16>,
+    /// The nodes that serve it; repeatable or comma-separated
+    #[arg(long, value_name = "NAMES", value_delimiter = ',', visible_alias = "node")]
+    pub(crate) nodes: Vec<String>,
+}
+
+#[derive(Debug, Args)]
+#[command(group(ArgGroup::new("pinned").args(["url", "prefix"])))]
+pub(crate) struct Pinned {
+    /// A URL, or a bare path if there is one site
+    pub(crate) url: Option<String>,
+    /// Everything whose URL or path starts like this
+    #[arg(long)]
+    pub(crate) prefix: Option<String>,
+    /// The site that a bare path belongs to
+    #[arg(long, value_name = "NAME")]
+    pub(crate) site: Option<String>,
 }

@@ -5,6 +5,7 @@ mod cli;
 mod members;
 mod objects;
 mod output;
+mod pins;
 mod prefetch;
 mod purge;
 mod status;
@@ -39,6 +40,8 @@ async fn run(cli: Cli) -> Result<()> {
         Command::Status => status::status(&api()?, out).await,
         Command::Locate { url, site } => status::locate(&api()?, out, url, site.as_deref()).await,
         Command::Purge(purge) => purge::purge(&api()?, out, purge).await,
+        Command::Pin(pin) => pins::pin(&api()?, out, pin).await,
+        Command::Unpin(what) => pins::unpin(&api()?, out, what).await,
         Command::Top { once } => top::top(&api()?, out, *once).await,
         Command::Ls(ls) => objects::ls(&api()?, out, ls).await,
         Command::Prefetch(options) => prefetch::prefetch(api()?, out, options).await,

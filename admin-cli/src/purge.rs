@@ -18,8 +18,11 @@ pub(crate) async fn purge(api: &Api, out: Output, purge: &Purge) -> Result<()> {
     let request = PurgeRequest { target, site: site.clone(), soft: *soft, delayed: *delayed };
     let outcome: PurgeOutcome = api.post("/v1/purge", &request).await?;
 
-    let when = if *delayed { "after the TTI" } else { "when they can be reached" };
+    show(out, &outcome, if *delayed { "after the TTI" } else { "when they can be reached" })
+}
+
+pub(crate) fn show(out: Output, outcome: &PurgeOutcome, when: &str) -> Result<()> {
     let pending = format!("pending  {} (they will apply it {when})", list(&outcome.pending));
     let pending = (!outcome.pending.is_empty()).then_some(pending);
-    out.show(&outcome, [format!("applied  {}", list(&outcome.applied))].into_iter().chain(pending))
+    out.show(outcome, [format!("applied  {}", list(&outcome.applied))].into_iter().chain(pending))
 }

@@ -1,7 +1,9 @@
 //! `members`, `status` and `locate`.
 
+use std::collections::{BTreeMap, BTreeSet};
+
 use anyhow::Result;
-use shoal_api::{ByteSize, Location, Member, NodeStatus, Report, State, Status};
+use shoal_api::{ByteSize, CrowdState, Location, Member, NodeStatus, Report, State, Status};
 
 use crate::{
     api::Api,
@@ -72,7 +74,19 @@ pub(crate) fn warnings(status: &Status) -> Vec<String> {
             .map(|warning| format!("{}: {warning}", node.member.name))
             .collect::<Vec<_>>()
     };
-    status.nodes.iter().flat_map(of_node).collect()
+    status.nodes.iter().flat_map(of_node).chain(crowds(status)).collect()
+}
+
+fn crowds(status: &Status) -> impl Iterator<Item = String> {
+    let views = || status.nodes.iter().filter_map(|node| Some(&node.report.as_ref()?.crowd));
+    let state = views().map(|view| view.state).max().filter(|&state| state != CrowdState::Normal);
+    let spread = views().flat_map(|view| &view.spread).collect::<BTreeSet<_>>();
+    let spread: BTreeMap<_, _> =
+        spread.into_iter().map(|it| ((&it.site, &it.path), it.nodes)).collect();
+    let spread = spread.into_iter().map(|((site, path), nodes)| {
+        format!("bursting: {path} of {site}, served by {nodes} of the nodes")
+    });
+    state.map(|state| format!("flash crowd: {state}")).into_iter().chain(spread)
 }
 
 pub(crate) async fn locate(api: &Api, out: Output, url: &str, site: Option<&str>) -> Result<()> {

@@ -4,6 +4,7 @@ mod alone;
 mod compare;
 mod invalidation;
 mod scale;
+mod spread;
 
 use std::process::ExitCode;
 
@@ -18,6 +19,8 @@ enum Command {
     Compare(compare::Options),
     /// Microbenchmarks, and what Shoal costs idle, relaying and with a million objects
     Alone(alone::Options),
+    /// A crowd on one large file, on five nodes whose bandwidth is capped
+    Spread(spread::Options),
     /// How fast purges are, and what marks cost
     Purges,
     /// A flash crowd with writes on 8 nodes, at several TTIs and in both read-your-writes modes
@@ -44,6 +47,7 @@ fn run(command: Command) -> Result<()> {
     match command {
         Command::Compare(options) => until_interrupted(compare::run(options)),
         Command::Alone(options) => until_interrupted(alone::run(options)),
+        Command::Spread(options) => until_interrupted(spread::run(options)),
         Command::Purges => until_interrupted(invalidation::purges::run()),
         Command::Crowd(options) => until_interrupted(invalidation::crowd::run(options)),
         Command::Scale(options) => scale::run(&options),

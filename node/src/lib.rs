@@ -6,6 +6,7 @@ mod cache;
 mod clock;
 mod codec;
 mod config;
+mod crowd;
 mod daemon;
 mod disk_threads;
 mod front;

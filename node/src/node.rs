@@ -11,9 +11,9 @@ use std::{
 use anyhow::Result;
 use arc_swap::ArcSwap;
 use shoal_api::Secret;
-use shoal_membership::{ClusterKey, Keys, Membership, NodeId, Slot};
+use shoal_membership::{ClusterKey, Keys, Membership, NodeId};
 use shoal_policy::invalidation::CookieKey;
-use shoal_storage::{DataDir, Key, Store};
+use shoal_storage::{DataDir, Store};
 use tokio::sync::SetOnce;
 use tokio_util::task::TaskTracker;
 
@@ -21,6 +21,7 @@ use crate::{
     cache::{Cache, Drain, Duplicator, Record, Signature},
     clock::Clock,
     config::{Config, Flags},
+    crowd::Crowds,
     daemon::Identity,
     front::{self, AccessLog, Load},
     invalidation::Invalidator,
@@ -38,6 +39,7 @@ pub(crate) struct Node {
     pub(crate) membership: Membership,
     pub(crate) invalidator: Invalidator,
     pub(crate) cache: Cache,
+    pub(crate) crowds: Crowds,
     pub(crate) duplicator: Duplicator,
     pub(crate) drain: Drain,
     pub(crate) load: Load,
@@ -149,14 +151,5 @@ impl Node {
         } else {
             None
         }
-    }
-
-    /// `None` if the record's site no longer exists.
-    pub(crate) fn slot_of(&self, key: &Key, record: &Record) -> Option<Slot> {
-        let (settings, target) = (self.settings.load(), &record.facts.target);
-        settings
-            .sites
-            .named(&record.facts.site)
-            .map(|site| site.slot(key, target, &site.terms(target)))
     }
 }

@@ -13,6 +13,7 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
+use shoal_api::Bandwidth;
 
 use crate::{Addresses, Plan, Process, eventually, tethered};
 
@@ -60,6 +61,13 @@ impl Network {
         };
         plan.at(|number| Addresses::on(Self::ip(number)))
             .each_through(self.hosts.iter().map(enter).collect())
+    }
+
+    /// Limits what each host sends, TCP included.
+    pub fn cap(&self, Bandwidth(rate): Bandwidth) -> Result<()> {
+        let script =
+            format!("tc qdisc replace dev eth0 root tbf rate {rate}bps burst 128kb latency 30ms");
+        self.hosts.iter().try_for_each(|host| run(&mut inside(host.id()), &script).map(drop))
     }
 
     /// `host` hears nothing from `others`.

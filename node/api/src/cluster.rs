@@ -85,6 +85,7 @@ pub struct Report {
     pub rates: crate::Rates,
     pub drain: Option<crate::DrainProgress>,
     pub invalidation: Invalidation,
+    pub crowd: crate::Crowd,
     /// A digest of the site settings. It should be the same on all nodes.
     pub sites: String,
     /// Whatever needs an operator's attention, in words.

@@ -3,6 +3,7 @@
 
 mod activity;
 mod cluster;
+mod crowd;
 mod objects;
 mod operations;
 mod purge;
@@ -15,6 +16,7 @@ pub use cluster::{
     Condition, Counters, Failure, Health, Invalidation, Location, Member, NodeStatus, Report,
     Shortage, State, Status,
 };
+pub use crowd::{Crowd, CrowdEvent, CrowdState, Pin, PinRequest, SpreadObject};
 pub use objects::{ObjectPage, PrefetchRequest, Prefetched, StoredObject, Verified, VerifyRequest};
 pub use operations::{
     AddRequest, DrainProgress, DrainRequest, NodeRequest, ReloadRequest, Reloaded,

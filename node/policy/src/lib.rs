@@ -1,6 +1,7 @@
 //! Shoal's decisions. Nothing here does I/O or reads a clock: time is always an argument.
 
 pub mod cache;
+pub mod crowd;
 pub mod duplication;
 pub mod health;
 pub mod invalidation;

@@ -87,7 +87,10 @@ pub(super) async fn locate(
     let Named { site, host, target } =
         Named::resolve(&node.settings.load(), url, site)?.canonical();
     let (key, view) = (site.key(&host, &target, &[]), node.membership.view());
-    let owners = view.owners(site.slot(&key, &target, &site.terms(&target)));
+    let owners = node
+        .place_in(&site.name, &key, &target)
+        .map(|place| place.owners(&view))
+        .unwrap_or_default();
     let name = |rank: usize| owners.get(rank).map(|owner| owner.profile.name.clone());
     let answers = Command::Holds(key).on_all(node, &view).await;
     let holders = answers.into_iter().filter(|(_, holds)| *holds == Ok(true));

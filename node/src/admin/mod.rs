@@ -6,6 +6,7 @@ mod dashboard;
 mod locate;
 mod members;
 mod objects;
+mod pins;
 mod prefetch;
 mod purge;
 mod routes;

@@ -17,8 +17,8 @@ pub(super) async fn prefetch(
     node: &'static Node,
     request: PrefetchRequest,
 ) -> Result<Prefetched, Refusal> {
-    let (slot, view) = (ask_for(node, &request)?.slot(), node.membership.view());
-    let primary = view.owners(slot).first().map_or(node.id, |owner| owner.id);
+    let (place, view) = (node.place(&ask_for(node, &request)?), node.membership.view());
+    let primary = place.owners(&view).first().map_or(node.id, |owner| owner.id);
     Command::Prefetch(request)
         .on(node, primary)
         .await

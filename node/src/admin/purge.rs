@@ -73,6 +73,11 @@ async fn apply(
     let delay = Delay { tti, max_writes: None, applies_here: true };
     let told = node.invalidator.delay(node, marks, delay, node.clock.now()).await;
 
+    outcome(node, &told)
+}
+
+/// This node has applied a change, and has `told` these peers.
+pub(super) fn outcome(node: &Node, told: &[shoal_membership::NodeId]) -> PurgeOutcome {
     let (view, mut outcome) = (node.membership.view(), PurgeOutcome::default());
     for member in by_name(&view) {
         let has_it = member.id == node.id || told.contains(&member.id);

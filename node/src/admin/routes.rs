@@ -9,8 +9,8 @@ use serde::de::DeserializeOwned;
 use shoal_api::{DrainProgress, Failure, NodeRequest};
 
 use super::{
-    activity, command::Command, dashboard, json, locate, members, objects, prefetch, purge, status,
-    typed,
+    activity, command::Command, dashboard, json, locate, members, objects, pins, prefetch, purge,
+    status, typed,
 };
 use crate::{body::Body, metrics, node::Node, refusal::Refusal};
 
@@ -63,6 +63,9 @@ async fn api(node: &'static Node, request: Request<Incoming>) -> Result<Response
             json(&locate::locate(node, &required("url")?, parameter("site").as_deref()).await?)
         }
         ("GET", "/v1/objects") => json(&objects::list(node, parameter).await?),
+        ("GET", "/v1/pins") => json(&pins::list(node)),
+        ("POST", "/v1/pin") => json(&pins::pin(node, read(body).await?).await?),
+        ("POST", "/v1/unpin") => json(&pins::unpin(node, read(body).await?).await?),
         ("GET", "/v1/drain") => {
             let member = members::find(node, &required("node")?)?;
             json(&Command::DrainProgress.on_member::<Option<DrainProgress>>(node, &member).await?)

@@ -1,14 +1,16 @@
 //! What a node says about itself, and the status of the cluster that is made from that.
 
 use serde::{Deserialize, Serialize};
-use shoal_api::{Counters, NodeStatus, Report, Shortage, State, Status};
+use shoal_api::{
+    Counters, Crowd, CrowdState, NodeStatus, Report, Shortage, SpreadObject, State, Status,
+};
 use shoal_membership::{Liveness, Member, Role, View};
 use shoal_policy::invalidation::VersionVector;
 
 use super::command::Command;
 use crate::{
     disk_threads::blocking,
-    metrics::{Cause, METRICS, MemberState, Tier},
+    metrics::{Alert, Cause, METRICS, MemberState, Tier},
     node::Node,
 };
 
@@ -77,7 +79,8 @@ pub(super) async fn status(node: &'static Node) -> Status {
 }
 
 pub(super) async fn report(node: &'static Node) -> SelfReport {
-    let (stats, settings) = (blocking(|| node.store.stats()).await, node.settings.load());
+    let (stats, crowd) = blocking(|| (node.store.stats(), crowd(node))).await;
+    let settings = node.settings.load();
     let view = node.membership.view();
     let mut warnings = Vec::new();
     if stats.disk_failing {
@@ -121,12 +124,31 @@ pub(super) async fn report(node: &'static Node) -> SelfReport {
             evictions: stats.evictions,
         },
         invalidation: node.invalidator.report(),
+        crowd,
         sites: settings.sites_digest(),
         warnings,
     };
     METRICS.damaged_bodies.mirror(stats.damaged);
     METRICS.disk_failing.set(stats.disk_failing);
     SelfReport { report, vector: node.invalidator.vector() }
+}
+
+/// Blocks.
+fn crowd(node: &Node) -> Crowd {
+    let (outlook, nodes) = (node.crowds.outlook(), 1 + node.membership.view().live_peers().count());
+    let describe = |(key, &width): (_, &usize)| {
+        let object = node.store.inspect(key)?;
+        let facts = &object.entries.first()?.meta.facts;
+        let path = node.settings.load().sites.path_of(&facts.site, &facts.target);
+        Some(SpreadObject { site: facts.site.clone(), path, nodes: width.min(nodes) })
+    };
+    Crowd {
+        state: outlook.state(),
+        demand: outlook.demand.rate as u64,
+        threshold: outlook.threshold().map(|rate| rate as u64),
+        bursting: outlook.is_bursting,
+        spread: outlook.widths.iter().filter_map(describe).collect(),
+    }
 }
 
 /// Brings the gauges up to date.
@@ -144,6 +166,17 @@ pub(super) async fn take_readings(node: &'static Node) {
         };
         (report.health.cause == Some(cause)).into()
     });
+    METRICS.crowd.set_each(|label| {
+        let state = match label {
+            Alert::Normal => CrowdState::Normal,
+            Alert::Alarm => CrowdState::Alarm,
+            Alert::Detected => CrowdState::Detected,
+        };
+        (report.crowd.state == state).into()
+    });
+    METRICS.bursting.set(report.crowd.bursting);
+    METRICS.demand_bytes_per_second.set(report.crowd.demand);
+    METRICS.spread_objects.set(report.crowd.spread.iter().filter(|it| it.nodes > 1).count() as u64);
     METRICS.objects.set(report.objects);
     METRICS.evictions.mirror(report.counters.evictions);
     METRICS.disk_used_bytes.set(report.disk_used);

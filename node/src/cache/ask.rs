@@ -5,7 +5,7 @@ use std::{sync::Arc, time::Duration};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use serde::{Deserialize, Serialize};
-use shoal_membership::{NodeId, Slot};
+use shoal_membership::NodeId;
 use shoal_policy::{
     Stamp,
     cache::{Asker, RangeRequest, RequestDirectives, Vary, fields, normalise_accept_encoding},
@@ -15,6 +15,7 @@ use shoal_storage::{Key, VariantId};
 
 use crate::{
     body::Body,
+    crowd::{Audience, Redirect},
     metrics::Tier,
     node::Node,
     origin::{Fetch, Unanswered},
@@ -42,6 +43,9 @@ pub(crate) struct Ask {
     pub(crate) bar: Bar,
     /// Peers that were found silent on the way here.
     pub(crate) silent: Vec<NodeId>,
+    pub(crate) audience: Audience,
+    /// Only on the entry node, for a client that can follow one.
+    pub(crate) redirect: Option<Redirect>,
 }
 
 pub(crate) struct Answer {
@@ -72,7 +76,7 @@ impl Ask {
         arrived: Stamp,
     ) -> Self {
         let (method, directives) = (Method::GET, RequestDirectives::parse(&headers));
-        let (query, own_writes, bar, silent) = Default::default();
+        let (query, own_writes, bar, silent, audience, redirect) = Default::default();
         Self {
             site,
             terms,
@@ -86,11 +90,9 @@ impl Ask {
             own_writes,
             bar,
             silent,
+            audience,
+            redirect,
         }
-    }
-
-    pub(crate) fn slot(&self) -> Slot {
-        self.site.slot(&self.key, &self.target, &self.terms)
     }
 
     pub(super) fn asker(&self) -> Asker {

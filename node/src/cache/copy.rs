@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// A body up to this size travels with its record.
-pub(super) const INLINE: u64 = 64 << 10;
+pub(crate) const INLINE: u64 = 64 << 10;
 /// Peers that are asked before the origin is.
 const MAX_LOOKS: usize = 8;
 const MAX_PARTS: usize = 4096;
@@ -92,9 +92,15 @@ pub(crate) async fn describe(
 }
 
 /// Asks the peers that may hold the object, and takes over the first entry that is not dead.
-pub(super) async fn look(node: &'static Node, ask: &Arc<Ask>) -> Option<Found> {
+///
+/// A node that has a `stale` one takes only an entry that can answer.
+pub(super) async fn look(
+    node: &'static Node,
+    ask: &Arc<Ask>,
+    stale: Option<&Held>,
+) -> Option<Found> {
     let view = node.membership.view();
-    let holders = view.likely_holders(ask.slot()).into_iter().map(|member| member.id);
+    let holders = node.place(ask).likely_holders(&view).into_iter().map(|member| member.id);
     let holders = holders.filter(|id| !ask.silent.contains(id)).take(MAX_LOOKS);
     let looks = holders.map(|peer| async move {
         let wanted = Wanted::For(crate::codec::Fields::pack(&ask.headers));
@@ -104,9 +110,15 @@ pub(super) async fn look(node: &'static Node, ask: &Arc<Ask>) -> Option<Found> {
     while let Some(taken) = looks.next().await {
         if let Some(taken) = taken.filter(|t| matches(ask, &t.held.record, t.held.variant))
             && let Some(mut candidate) = Candidate::judge(node, ask, taken.held.clone())
+            && (stale.is_none() || candidate.can_answer())
         {
             let credit = taken.credit.clone();
-            candidate.held = taken.keep(node, Some(ask.clone())).await;
+            candidate.held = match stale
+                .filter(|old| old.record.facts.version == taken.held.record.facts.version)
+            {
+                Some(old) => keep(node, Held { content: old.content.clone(), ..taken.held }).await,
+                None => taken.keep(node, Some(ask.clone())).await,
+            };
             return Some(Found { candidate, credit });
         }
     }

@@ -129,8 +129,8 @@ async fn hand_over(node: &'static Node, key: Key) -> Result<Vec<u64>, ()> {
     for held in
         object.iter().flat_map(|object| &object.entries).map(|entry| Held::stored(key, entry))
     {
-        let Some(slot) = node.slot_of(&key, &held.record) else { continue };
-        let owner = node.membership.glance().owners(slot).first().ok_or(())?.id;
+        let Some(place) = node.place_of(&key, &held.record) else { continue };
+        let owner = place.owners(&node.membership.glance()).first().ok_or(())?.id;
         let chosen = node.drain.state.lock().bandwidth;
         let Bandwidth(rate) = chosen.unwrap_or(node.settings.load().config.cluster.drain_bandwidth);
         match offer(node, owner, key, held.variant, &held.record, Pace::HandOver(rate)).await {

@@ -11,7 +11,7 @@ use std::{
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
-use shoal_membership::{NodeId, Slot};
+use shoal_membership::NodeId;
 use shoal_policy::{Age, Stamp, duplication::Pacer};
 use shoal_storage::{Key, VariantId};
 use tokio::sync::mpsc;
@@ -41,7 +41,6 @@ pub(crate) struct Duplicator {
 
 pub(crate) struct Pending {
     key: Key,
-    slot: Slot,
     variant: VariantId,
     record: Arc<Record>,
 }
@@ -89,12 +88,12 @@ impl Duplicator {
         let interval = Duration::from_micros(self.interval.load(Relaxed));
         let since_reshuffle = ask.arrived.since(Stamp(self.reshuffled.load(Relaxed)));
         if record.offer.claim(ask.arrived, interval.min(since_reshuffle)) {
-            self.enqueue(ask.key, ask.slot(), variant, record);
+            self.enqueue(ask.key, variant, record);
         }
     }
 
-    pub(super) fn enqueue(&self, key: Key, slot: Slot, variant: VariantId, record: &Arc<Record>) {
-        if self.queue.try_send(Pending { key, slot, variant, record: record.clone() }).is_err() {
+    pub(super) fn enqueue(&self, key: Key, variant: VariantId, record: &Arc<Record>) {
+        if self.queue.try_send(Pending { key, variant, record: record.clone() }).is_err() {
             record.offer.reset();
             METRICS.offers_dropped.add(1);
         }
@@ -116,13 +115,20 @@ impl Duplicator {
 
 /// Sends the offers that hits have queued.
 pub(crate) async fn send_offers(node: &'static Node, mut pending: mpsc::Receiver<Pending>) {
-    let send = |Pending { key, slot, variant, record }| async move {
+    let send = |Pending { key, variant, record }| async move {
         let view = node.membership.view();
-        let Some(other) = view.owners(slot).into_iter().find(|owner| owner.id != view.me.id) else {
-            return;
-        };
-        METRICS.offers.add(1);
-        if offer(node, other.id, key, variant, &record, Pace::Copy).await == Uptake::Failed {
+        let Some(place) = node.place_of(&key, &record) else { return };
+        let (mut others, mut has_failed) = (place.keepers(&view), false);
+        // A copy elsewhere, as of a spread object, needs only one beside it.
+        let wanted =
+            if others.iter().any(|keeper| keeper.id == node.id) { others.len() } else { 1 };
+        others.retain(|keeper| keeper.id != node.id);
+        for other in others.into_iter().take(wanted) {
+            METRICS.offers.add(1);
+            has_failed |=
+                offer(node, other.id, key, variant, &record, Pace::Copy).await == Uptake::Failed;
+        }
+        if has_failed {
             // Not at once: a peer with a full disk must not be sent the object on every hit.
             tokio::time::sleep(Duration::from_millis(250)).await;
             record.offer.reset();

@@ -16,6 +16,7 @@ use super::{
     owner, reply, resume,
 };
 use crate::{
+    crowd::{Audience, Referral},
     disk_threads::blocking,
     metrics::{METRICS, Tier},
     node::Node,
@@ -65,14 +66,17 @@ pub(crate) async fn answer(node: &'static Node, ask: Ask) -> Answer {
 /// Also says whether the answer comes from a peer.
 pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bool) {
     let peers = peers_before_me(node, &ask);
-    if peers.is_empty() || node.cache.flights.is_unshareable(&ask) {
-        return (owner::answer(node, ask).await, false);
+    if peers.is_empty()
+        || ask.audience == Audience::Referred
+        || node.cache.flights.is_unshareable(&ask)
+    {
+        return (answer_here(node, ask).await, false);
     }
     let holdings = Holdings::of(node, ask.key).await;
     let here = holdings.best(node, &ask);
     let why = match &here {
         Ok(copy) if copy.usable == Usable::Yes && copy.held.content.parts().is_none() => {
-            return (owner::answer(node, ask).await, false);
+            return (answer_here(node, ask).await, false);
         }
         Ok(copy) if copy.usable == Usable::NotForThisRequest => Why::Request,
         Ok(_) => Why::Stale,
@@ -80,7 +84,16 @@ pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bo
     };
 
     for peer in peers {
-        match ask_peer(node, peer, &ask).await {
+        let relayed = match ask_peer(node, peer, &ask).await {
+            Ok((answer, Some(referral))) => {
+                match Box::pin(follow(node, &ask, &answer, peer, referral)).await {
+                    Followed::Here(answer) => return (answer, false),
+                    Followed::Relayed(relayed) => relayed,
+                }
+            }
+            other => other.map(|(answer, _)| answer),
+        };
+        match relayed {
             Ok(mut answer) => {
                 learn_from(node, peer, &ask, &answer, here.ok().map(|copy| copy.held.record)).await;
                 let handling =
@@ -95,7 +108,45 @@ pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bo
             }
         }
     }
-    (owner::answer(node, ask).await, false)
+    (answer_here(node, ask).await, false)
+}
+
+async fn answer_here(node: &'static Node, ask: Arc<Ask>) -> Answer {
+    let answer = owner::answer(node, ask.clone()).await;
+    let referral = node.crowds.refer(node, &ask, &answer, node.id);
+    referral.and_then(|referral| redirect(node, &ask, &answer, referral)).unwrap_or(answer)
+}
+
+fn redirect(node: &Node, ask: &Ask, answer: &Answer, referral: Referral) -> Option<Answer> {
+    ask.redirect.as_ref().filter(|_| referral.by_redirect)?.to(node, referral.to, ask, answer)
+}
+
+enum Followed {
+    Here(Answer),
+    Relayed(Result<Answer, peer::Failure>),
+}
+
+/// `owner` has sent only the head of its answer, and has named the node for the rest.
+async fn follow(
+    node: &'static Node,
+    ask: &Ask,
+    head: &Answer,
+    owner: NodeId,
+    referral: Referral,
+) -> Followed {
+    if let Some(redirect) = redirect(node, ask, head, referral) {
+        return Followed::Here(redirect);
+    }
+    let ask = Ask { audience: Audience::Referred, ..ask.clone() };
+    if referral.to == node.id {
+        return Followed::Here(owner::answer(node, ask.into()).await);
+    }
+    if referral.to != owner
+        && let Ok((answer, _)) = ask_peer(node, referral.to, &ask).await
+    {
+        return Followed::Relayed(Ok(answer));
+    }
+    Followed::Relayed(ask_peer(node, owner, &ask).await.map(|(answer, _)| answer))
 }
 
 /// The owners that rank above this node, and are not known to be silent.
@@ -104,21 +155,25 @@ fn peers_before_me(node: &Node, ask: &Ask) -> Vec<NodeId> {
     if view.live_peers().next().is_none() {
         return Vec::new();
     }
-    let owners = view.owners(ask.slot()).into_iter().map(|member| member.id);
+    let owners = node.place(ask).owners(&view).into_iter().map(|member| member.id);
     let answers = |id: &NodeId| node.membership.link(*id).is_some_and(|link| link.is_responsive());
     owners.take_while(|&id| id != view.me.id).filter(answers).take(MAX_PEERS).collect()
 }
 
 /// The owner may not have been told of a write that this node or this client knows of.
-async fn ask_peer(node: &'static Node, peer: NodeId, ask: &Ask) -> Result<Answer, peer::Failure> {
+async fn ask_peer(
+    node: &'static Node,
+    peer: NodeId,
+    ask: &Ask,
+) -> Result<(Answer, Option<Referral>), peer::Failure> {
     let mut told = Bar::default();
     loop {
-        let answer = peer::fetch(node, peer, ask, told).await?;
-        let Basis::Entry { requested, tags } = &answer.basis else { return Ok(answer) };
+        let (answer, referral) = peer::fetch(node, peer, ask, told).await?;
+        let Basis::Entry { requested, tags } = &answer.basis else { return Ok((answer, referral)) };
         let bar = node.invalidator.bar_for(ask, tags);
         // Times of update are capped at the request's arrival, so this cannot go on for long.
         if bar.verdict(*requested) == Verdict::Live || told.max(bar) == told {
-            return Ok(answer);
+            return Ok((answer, referral));
         }
         told = told.max(bar);
     }

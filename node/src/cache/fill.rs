@@ -19,6 +19,7 @@ use super::{
 };
 use crate::{
     body::Body,
+    crowd::Audience,
     disk_threads::blocking,
     node::Node,
     origin::{Unanswered, is_event_stream},
@@ -63,7 +64,11 @@ pub(super) async fn fill(
     stale: Option<Candidate>,
     look: bool,
 ) -> Filled {
-    let found = if look && stale.is_none() { copy::look(node, ask).await } else { None };
+    // Whoever referred the request has just had a usable entry.
+    let found = match look && (stale.is_none() || ask.audience == Audience::Referred) {
+        true => copy::look(node, ask, stale.as_ref().map(|stale| &stale.held)).await,
+        false => None,
+    };
     let mut fallback = None;
     if let Some(Found { candidate, credit }) = found {
         if candidate.can_answer() {

@@ -20,7 +20,7 @@ mod status;
 mod stored_body;
 
 pub(crate) use ask::{Answer, Ask, Basis};
-pub(crate) use copy::{Copy, Wanted, describe};
+pub(crate) use copy::{Copy, INLINE, Wanted, describe};
 use download::{Download, Downloads, Origins};
 pub(crate) use drain::{Drain, drain_when_told};
 pub(crate) use duplication::{Duplicator, Offer, Uptake, send_offers, take_offer};
@@ -82,17 +82,14 @@ impl Cache {
             let is_fresh = old.age(record.requested) < old.facts.freshness.lifetime;
             old.offer.was_offered() && is_fresh && old.facts.version != record.facts.version
         });
-        if replaces_copied
-            && !record.offer.was_offered()
-            && let Some(slot) = node.slot_of(&key, &record)
-        {
-            node.duplicator.enqueue(key, slot, variant, &record);
+        if replaces_copied && !record.offer.was_offered() {
+            node.duplicator.enqueue(key, variant, &record);
         }
         stored
     }
 }
 
-fn largest_body(node: &Node) -> u64 {
+pub(crate) fn largest_body(node: &Node) -> u64 {
     let most = node.store.largest_body().0;
     node.settings.load().config.cache.max_object_size.map_or(most, |size| size.0.min(most))
 }

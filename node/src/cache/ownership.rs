@@ -27,7 +27,7 @@ pub(crate) async fn follow_placement(node: &'static Node) {
     };
     let marking = async {
         loop {
-            changed.notified().await;
+            tokio::select! { () = changed.notified() => {}, () = node.crowds.pins.changed.notified() => {} }
             tokio::time::sleep(SETTLING).await;
             if !node.membership.glance().peers.is_empty() {
                 scan(node, mark_if_unowned).await;
@@ -47,7 +47,7 @@ fn placement(view: &View) -> Vec<impl PartialEq + use<>> {
 
 fn mark_if_unowned(node: &Node, listing: &Listing<Record>) {
     let view = node.membership.view();
-    let owners = node.slot_of(&listing.key, &listing.meta).map(|slot| view.owners(slot));
-    let is_owned = owners.iter().flatten().take(2).any(|owner| owner.id == node.id);
+    let owners = node.place_of(&listing.key, &listing.meta).map(|place| place.keepers(&view));
+    let is_owned = owners.iter().flatten().any(|owner| owner.id == node.id);
     node.store.set_unwanted(&listing.key, !is_owned);
 }

@@ -12,6 +12,7 @@ use xxhash_rust::xxh3::Xxh3;
 use super::{Answer, Ask, Basis, entry};
 use crate::{
     body::{Body, Broken},
+    crowd::Audience,
     metrics::{METRICS, Tier},
     node::Node,
 };
@@ -95,7 +96,11 @@ impl Transfer {
     }
 
     async fn rest(&mut self) -> Option<Body> {
-        let mut ask = Ask { headers: self.ask.shared_headers(), ..Ask::clone(&self.ask) };
+        let mut ask = Ask {
+            headers: self.ask.shared_headers(),
+            audience: Audience::Nobody,
+            ..Ask::clone(&self.ask)
+        };
         if matches!(self.proof, Proof::Validator(_)) && self.at > 0 {
             let range = RangeSpec::From { start: self.at, end: self.end }.to_string();
             ask.headers.insert(header::RANGE, HeaderValue::try_from(range).ok()?);

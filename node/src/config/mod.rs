@@ -14,6 +14,7 @@ pub use reference::settings_reference;
 pub(crate) use settings::{Certificate, Config, Limits, Log};
 use shoal_api::ByteSize;
 use shoal_membership::{MAX_LABEL, MAX_URL};
+use shoal_policy::crowd::Sizing;
 pub(crate) use site::{Rule, SiteConfig};
 pub(crate) use values::{
     AccessFormat, Cookies, LogFormat, LogLevel, Network, Query, ReadYourWrites,
@@ -80,7 +81,31 @@ impl Config {
             self.tls.listen.is_none() || !self.tls.certificates.is_empty(),
             "tls.listen needs at least one [[tls.certificates]]"
         );
+        ensure!(
+            self.offload.webhook.as_deref().is_none_or(is_url),
+            "offload.webhook must be a URL such as https://example.org/hook"
+        );
+        ensure!(
+            (1..=100).contains(&self.offload.low_watermark),
+            "offload.low_watermark must be from 1 to 100"
+        );
         self.limits.validate()
+    }
+}
+
+impl settings::Offload {
+    /// In bytes a second.
+    pub(crate) fn bandwidth(&self) -> Option<f64> {
+        self.node_bandwidth.map(|rate| rate.0 as f64)
+    }
+
+    pub(crate) fn sizing(&self) -> Option<Sizing> {
+        let rate = f64::from(self.cluster_rate?.get());
+        Some(Sizing {
+            rate,
+            low_watermark: rate * f64::from(self.low_watermark) / 100.0,
+            calm: self.calm_time.0,
+        })
     }
 }
 

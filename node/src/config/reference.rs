@@ -4,7 +4,9 @@ use std::fmt::Write as _;
 
 use super::{
     declare::Declared,
-    settings::{Cache, Certificate, Cluster, Config, Http, Invalidation, Limits, Log, Tls},
+    settings::{
+        Cache, Certificate, Cluster, Config, Http, Invalidation, Limits, Log, Offload, Tls,
+    },
     site::{Rule, SiteConfig, Write},
 };
 
@@ -14,6 +16,7 @@ const TABLES: &[(&str, &[Declared])] = &[
     ("[cache]", Cache::KEYS),
     ("[cluster]", Cluster::KEYS),
     ("[invalidation]", Invalidation::KEYS),
+    ("[offload]", Offload::KEYS),
     ("[http]", Http::KEYS),
     ("[limits]", Limits::KEYS),
     ("[tls]", Tls::KEYS),

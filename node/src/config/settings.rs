@@ -48,6 +48,8 @@ table! {
         memory_size: ByteSize = "256MiB",
         /// Time to invalidate: how long a write's invalidation waits before peers are told.
         tti: Span = "5s",
+        /// Takes the place of `tti` while a flash crowd is detected. A rule's own `tti` stays.
+        flash_tti: Option<Span>,
         /// A failure domain. An object's two copies go to different zones.
         zone: Option<String>,
         /// The node's share of the keys, relative to the others. `disk_size` unless set.
@@ -59,6 +61,7 @@ table! {
         cache: Cache,
         cluster: Cluster,
         invalidation: Invalidation,
+        offload: Offload,
         http: Http,
         limits: Limits,
         tls: Tls,
@@ -113,6 +116,27 @@ table! {
         log_marks: NonZeroU32 = 200000,
         /// How long marks are kept for nodes that are away.
         log_age: Span = "7days",
+    }
+}
+
+table! {
+    Offload {
+        /// Redirect the client to the node that has a larger response, and do not relay it.
+        redirect_above: Option<ByteSize>,
+        /// `User-Agent` patterns, such as `OldTool/*`, of clients that are never redirected.
+        no_redirect_agents: List<String>,
+        /// Addresses or ranges of clients that are never redirected.
+        no_redirect_from: List<Network>,
+        /// What one node can send. An object that needs more is spread over several.
+        node_bandwidth: Option<Bandwidth>,
+        /// The requests a second that the cluster is sized for. Turns on the early warning.
+        cluster_rate: Option<NonZeroU32>,
+        /// The percentage of `cluster_rate` below which a crowd begins to end.
+        low_watermark: u8 = 70,
+        /// How long the rate must stay below that.
+        calm_time: Span = "60s",
+        /// A URL that is sent each change of the early warning's state.
+        webhook: Option<String>,
     }
 }
 

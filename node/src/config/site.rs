@@ -86,6 +86,8 @@ table! {
         vary: Option<List<String>>,
         /// Place objects by so many leading path segments, which keeps them on the same nodes.
         place_by_segments: Option<NonZeroU8>,
+        /// With `false`, clients are never redirected to another node for these paths.
+        redirect: Option<bool>,
         /// Overrides `tti` for writes to these paths.
         tti: Option<Span>,
         /// Overrides `invalidation.max_writes`.

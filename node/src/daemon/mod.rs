@@ -30,6 +30,7 @@ use crate::{
     cache::{self, Cache, Duplicator, Signature},
     clock::{self, Clock},
     config::{Config, Flags},
+    crowd::{self, Crowds},
     disk_threads::{DISK_THREADS, blocking},
     front::{self, AccessLog, Door, Load},
     invalidation::{self, Invalidator},
@@ -165,6 +166,7 @@ fn start(
         id: identity.id,
         signature,
         cache: Cache::new(Size(local_size)),
+        crowds: Crowds::open(&dir, config)?,
         drain: Default::default(),
         load: Load::new(),
         access_log: AccessLog::start(&config.log)?,
@@ -194,6 +196,7 @@ fn start(
     tokio::spawn(cache::follow_placement(node));
     tokio::spawn(cache::drain_when_told(node));
     tokio::spawn(monitor::watch(node));
+    tokio::spawn(crowd::watch(node));
     tokio::spawn(renew_clock(node));
     Ok(node)
 }

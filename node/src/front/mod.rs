@@ -1,9 +1,11 @@
 //! The front door: connections from clients, and the requests on them.
 
 mod access_log;
+mod audience;
 mod framing;
 mod listener;
 mod load;
+mod pac;
 mod pass;
 mod reception;
 mod response;

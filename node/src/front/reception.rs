@@ -17,6 +17,7 @@ use shoal_policy::{cache::fields, invalidation::take_cookie};
 
 use super::{
     listener::Client,
+    pac,
     pass::{self, Passage},
     response::{Delivery, Outgoing},
 };
@@ -25,6 +26,8 @@ use crate::{
     body::Body,
     cache::{self, Answer, Ask, Handling, Why},
     config::{Cookies, Limits, Network},
+    crowd::{Arrival, Audience},
+    metrics::Tier,
     node::{Node, Settings},
     origin::VIA,
     refusal::Refusal,
@@ -57,7 +60,8 @@ pub(super) struct Visit {
     /// The authority by which the client addressed Shoal.
     pub(super) host: HeaderValue,
     /// The client takes Shoal for a proxy, and wants the origin's own URLs.
-    by_proxy: bool,
+    pub(super) by_proxy: bool,
+    pub(super) was_redirected: bool,
     /// The target before the rules for its query were applied, if they changed it.
     pub(super) raw_target: Option<String>,
     is_clean: bool,
@@ -78,6 +82,12 @@ pub(super) fn receive(
         node.signature.sign(answer.response.headers_mut(), Handling::Refused("refused"));
         Reply::Now(Some(delivery.of(answer.response, answer.tier)))
     };
+    if head.uri == *pac::PATH && head.uri.authority().is_none() && head.method.is_safe() {
+        let asker = client.origin(&settings, &head.headers);
+        if pac::is_for(asker) {
+            return Reply::Now(Some(delivery.of(pac::script(node, asker), Tier::Shoal)));
+        }
+    }
     let mut visit = match Visit::new(node, &settings, client, &mut head) {
         Ok(visit) => visit,
         Err(refusal) => return refused(delivery, refusal),
@@ -87,6 +97,7 @@ pub(super) fn receive(
             visit.clean(&settings, client);
         }
         if let Some(answer) = cache::hit_in_memory(node, &visit.ask) {
+            node.crowds.note(node, &visit.ask, &answer, || visit.client_id(&settings, client));
             let response = visit.present(&settings, answer.response);
             return Reply::Now(Some(delivery.of(response, answer.tier)));
         }
@@ -115,7 +126,10 @@ impl Visit {
         head: &mut Parts,
     ) -> Result<Self, Refusal> {
         check_limits(head, &settings.config.limits)?;
-        let host = host_of(head, client)?;
+        let arrival = Arrival::of(settings, &head.uri);
+        let first_host = arrival.as_ref().and_then(|arrival| arrival.host.clone());
+        let audience = if first_host.is_some() { Audience::Referred } else { Audience::Nobody };
+        let host = first_host.map_or_else(|| host_of(head, client), Ok)?;
         let host_text = host.to_str().unwrap_or_default();
         let by_proxy = head.version != Version::HTTP_2
             && head.uri.scheme().is_some()
@@ -125,6 +139,7 @@ impl Visit {
             Some(target) if target.starts_with('/') => target,
             _ => return Err(Refusal::new(StatusCode::BAD_REQUEST, "the target must be a path")),
         };
+        let (was_redirected, target) = (arrival.is_some(), arrival.map_or(target, |it| it.target));
         let (site, target) = settings.sites.route(Address { host: host_text, target, by_proxy })?;
         let target = match target.starts_with(LINKED) {
             true => settings.link_keys.open(site, &target)?.into(),
@@ -142,11 +157,12 @@ impl Visit {
         let key = site.key(host_text, &canonical, &[]);
         let mut ask = Ask::new(site.clone(), terms, key, canonical, headers, arrived);
         (ask.method, ask.own_writes) = (head.method.clone(), own_writes.unwrap_or_default());
+        ask.audience = audience;
         let reported =
             ask.headers.get(pass::X_FORWARDED_PROTO).filter(|_| client.is_trusted(settings));
         let is_secure = reported.map_or(client.is_secure, |scheme| scheme == "https");
         let scheme = if is_secure { "https" } else { "http" };
-        Ok(Self { ask, host, by_proxy, raw_target, is_clean: false, scheme })
+        Ok(Self { ask, host, by_proxy, was_redirected, raw_target, is_clean: false, scheme })
     }
 
     async fn serve(
@@ -189,12 +205,16 @@ impl Visit {
                 Box::pin(pass::pass(node, settings, client, passage)).await
             }
             None => {
+                self.introduce(settings, client, &head);
                 self.clean(settings, client);
                 let headers = std::mem::take(&mut self.ask.headers);
                 cache::answer(node, Ask { headers, ..self.ask.clone() }).await
             }
         };
-        answer.response = self.present(settings, answer.response);
+        // A redirect to a peer names no origin, though the two may share a host.
+        if answer.tier != Tier::Shoal {
+            answer.response = self.present(settings, answer.response);
+        }
         answer
     }
 
@@ -273,7 +293,7 @@ impl Visit {
         let soft = self.ask.headers.contains_key("soft-purge");
         let response =
             admin::json(&admin::purge_url(node, &self.ask.site, &self.ask.target, soft).await);
-        Answer { response, tier: crate::metrics::Tier::Shoal, basis: cache::Basis::Passing }
+        Answer { response, tier: Tier::Shoal, basis: cache::Basis::Passing }
     }
 
     /// Puts Shoal's URLs in the place of the origin's.

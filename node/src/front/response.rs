@@ -14,6 +14,7 @@ use http_body::{Frame, SizeHint};
 use super::{access_log::Line, listener::Client, socket::Working};
 use crate::{
     body::{Body, Broken},
+    crowd::OpenTransfer,
     metrics::{METRICS, Tier},
     node::Node,
 };
@@ -34,6 +35,7 @@ pub(super) struct Outgoing {
     working: Option<Working>,
     /// A failure is held back for one turn, in which hyper sends what came before it.
     broken: Option<Broken>,
+    _load: Option<OpenTransfer>,
 }
 
 impl Delivery {
@@ -57,7 +59,14 @@ impl Delivery {
                 .entry(header::CONNECTION)
                 .or_insert(HeaderValue::from_static("close"));
         }
-        response.map(|body| Outgoing { body, tier, delivery: self, working: None, broken: None })
+        response.map(|body| Outgoing {
+            _load: OpenTransfer::of(body.left()),
+            body,
+            tier,
+            delivery: self,
+            working: None,
+            broken: None,
+        })
     }
 }
 

@@ -26,7 +26,7 @@ use shoal_storage::DataDir;
 pub(crate) use sweeper::sweep;
 use tokio::sync::Notify;
 pub(crate) use trust::keep_watch;
-pub(crate) use writes::Write;
+pub(crate) use writes::{DELIVERY, Write};
 
 use crate::{
     cache::{Ask, Record},

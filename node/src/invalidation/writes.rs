@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::{HeaderMap, HeaderValue, Method, header};
 use shoal_policy::{
     Stamp,
+    crowd::Alert,
     invalidation::{Delay, Mark, OwnWrites, Selector, Strength, invalidated_tags},
 };
 
@@ -18,7 +19,7 @@ use crate::{
 };
 
 /// How long after its TTI a cookie still speaks for a mark, which may be slow to arrive.
-const DELIVERY: Duration = Duration::from_secs(10);
+pub(crate) const DELIVERY: Duration = Duration::from_secs(10);
 
 /// An unsafe request that has been to the origin.
 pub(crate) struct Write<'a> {
@@ -80,7 +81,9 @@ impl Invalidator {
             return None;
         }
         let by_cookie = settings.config.invalidation.read_your_writes == ReadYourWrites::Client;
-        let (tti, now) = (write.terms.tti, node.clock.now());
+        let in_crowd = node.crowds.outlook().alert == Alert::Detected && !write.terms.has_own_tti;
+        let flash_tti = settings.config.flash_tti.filter(|_| in_crowd);
+        let (tti, now) = (flash_tti.map_or(write.terms.tti, |tti| tti.0), node.clock.now());
         for selector in &selectors {
             own_writes.add(selector.fingerprint(), tti + DELIVERY, now);
         }

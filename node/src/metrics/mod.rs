@@ -34,6 +34,7 @@ label!(Class as "class": Informational = "1xx", Success = "2xx", Redirect = "3xx
 label!(MemberState as "state": Alive = "alive", Suspect = "suspect", Down = "down",
     Draining = "draining", Drained = "drained");
 
+label!(Alert as "state": Normal = "normal", Alarm = "alarm", Detected = "detected");
 label!(Cause as "cause": FileDescriptors = "file_descriptors", ConnectionLimit = "connection_limit",
     Cpu = "cpu", Disk = "disk");
 
@@ -99,6 +100,17 @@ metrics! {
     offers_dropped: Counter,
     /// Objects copied here from peers.
     copies: Counter,
+    /// Clients redirected to another node.
+    redirects: Counter,
+    /// The demand for objects above 64 KiB that this node has counted, over about 5 s.
+    demand_bytes_per_second: Gauge,
+    /// 1 while that is far above its forecast.
+    bursting: Gauge,
+    /// Objects here that several nodes serve because they are bursting.
+    spread_objects: Gauge,
+    /// 1 for the state of the early warning for flash crowds.
+    crowd: Gauges<Alert>,
+
     /// Writes and purges that made a mark on this node.
     invalidations: Counter,
     /// Marks sent to peers, counted once for each peer.

@@ -19,7 +19,7 @@ use endpoint::Endpoint;
 use futures_util::StreamExt;
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
 use hyper::body::Incoming;
-pub(crate) use pool::read_certificates;
+pub(crate) use pool::{post_json, read_certificates};
 pub(crate) use redirect::resolve;
 use replay::Replay;
 use shoal_policy::cache::fields;

@@ -18,7 +18,11 @@ use rustls::{
 };
 use shoal_membership::crypto_provider;
 
-use crate::{body::Body, config::SiteConfig};
+use crate::{
+    body::{Body, root_cause},
+    config::SiteConfig,
+    disk_threads::blocking,
+};
 
 pub(super) type Pool = Client<HttpsConnector<HttpConnector>, Body>;
 
@@ -64,4 +68,18 @@ pub(crate) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'stati
     let found = found.with_context(unreadable)?;
     ensure!(!found.is_empty(), "{} holds no PEM certificate", path.display());
     Ok(found)
+}
+
+/// Calls a webhook.
+pub(crate) async fn post_json(url: &str, value: &impl serde::Serialize) -> Result<(), String> {
+    let pool = blocking(|| new(&SiteConfig::default())).await.map_err(|error| error.to_string())?;
+    let body = Body::from(serde_json::to_vec(value).map_err(|error| error.to_string())?);
+    let request = http::Request::post(url).header(http::header::CONTENT_TYPE, "application/json");
+    let request = request.body(body).map_err(|error| error.to_string())?;
+    match tokio::time::timeout(Duration::from_secs(10), pool.request(request)).await {
+        Ok(Ok(response)) if response.status().is_success() => Ok(()),
+        Ok(Ok(response)) => Err(format!("it answered {}", response.status())),
+        Ok(Err(error)) => Err(root_cause(&error)),
+        Err(_) => Err("it did not answer within 10 s".into()),
+    }
 }

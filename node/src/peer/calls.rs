@@ -16,6 +16,7 @@ use crate::{
     body::Body,
     cache::{Answer, Ask, Copy, Offer, Uptake, Version, Wanted},
     codec::Fields,
+    crowd::{Bulletin, Referral},
     invalidation::Gossip,
     metrics::{METRICS, Tier},
     node::Node,
@@ -30,7 +31,7 @@ pub(crate) async fn fetch(
     peer: NodeId,
     ask: &Ask,
     bar: Bar,
-) -> Result<Answer, Failure> {
+) -> Result<(Answer, Option<Referral>), Failure> {
     let asked = node.clock.now();
     let age =
         |tou| (tou != Stamp::NEVER).then(|| Age::of_update(tou, asked, node.clock.steady_since));
@@ -43,15 +44,22 @@ pub(crate) async fn fetch(
         query: ask.query.clone(),
         bar: [bar.hard, bar.doubt, bar.soft].map(age),
         silent: ask.silent.clone(),
+        entry: node.id,
+        audience: ask.audience,
         peers: node.membership.glance().live_peers().count(),
     };
     let (head, call): (Head, _) = call(node, peer, &Request::Fetch(fetch)).await?;
+    let mut referral = None;
     let mut response = Response::new(match head.body {
         Follows::Inline(bytes) => {
             METRICS.peer_bytes.add(bytes.len() as u64);
             Body::Whole(bytes)
         }
         Follows::Stream(length) => flow::receive(call, length),
+        Follows::Referral(to) => {
+            referral = Some(to);
+            Body::EMPTY
+        }
     });
     *response.status_mut() = StatusCode::from_u16(head.status).map_err(Failure::broken)?;
     *response.headers_mut() = head.fields.unpack().ok_or_else(|| Failure::broken("bad fields"))?;
@@ -59,7 +67,8 @@ pub(crate) async fn fetch(
         METRICS.peer_latency.observe(node.clock.now().since(asked));
     }
     let tier = if head.tier.is_hit() { Tier::Peer } else { head.tier };
-    Ok(Answer { response, tier, basis: head.basis.map(|age| node.clock.request_time(age, asked)) })
+    let basis = head.basis.map(|age| node.clock.request_time(age, asked));
+    Ok((Answer { response, tier, basis }, referral))
 }
 
 pub(crate) async fn look(
@@ -93,6 +102,15 @@ pub(crate) async fn trade_marks(
     ours: Gossip,
 ) -> Result<Gossip, Failure> {
     within(MARKS_PATIENCE, call(node, peer, &Request::Marks(ours))).await
+}
+
+pub(crate) async fn trade_bulletins(
+    node: &Node,
+    peer: NodeId,
+    ours: Bulletin,
+    patience: Duration,
+) -> Result<Bulletin, Failure> {
+    within(patience, call(node, peer, &Request::Bulletin(ours))).await
 }
 
 pub(crate) async fn admin(

@@ -12,6 +12,7 @@ use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 use super::Pace;
 use crate::{
     body::{Body, Broken},
+    crowd::OpenTransfer,
     metrics::METRICS,
     node::Node,
 };
@@ -37,7 +38,7 @@ pub(super) async fn send(
     if pace != Pace::Client {
         let _ = send.set_priority(-1);
     }
-    let mut credit = FIRST_CREDIT;
+    let (mut credit, _load) = (FIRST_CREDIT, OpenTransfer::of(body.left()));
     let mut sending = async || -> Result<(), VarInt> {
         loop {
             let mut piece = tokio::select! {

@@ -7,6 +7,6 @@ pub(crate) mod fuzzing;
 mod service;
 mod wire;
 
-pub(crate) use calls::{admin, fetch, look, offer, read, trade_marks};
+pub(crate) use calls::{admin, fetch, look, offer, read, trade_bulletins, trade_marks};
 pub(crate) use service::serve;
 pub(crate) use wire::{Failure, Pace};

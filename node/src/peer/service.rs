@@ -4,6 +4,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 
 use quinn::{Connection, RecvStream, SendStream};
 use serde::Serialize;
+use shoal_membership::NodeId;
 use shoal_policy::{Age, Stamp, invalidation::Bar};
 use shoal_storage::Key;
 use tokio::sync::mpsc;
@@ -15,8 +16,9 @@ use super::{
 use crate::{
     admin,
     body::Body,
-    cache::{self, Ask, Holdings, Version},
+    cache::{self, Answer, Ask, Holdings, Version},
     codec::Fields,
+    crowd,
     node::Node,
 };
 
@@ -44,10 +46,12 @@ impl Caller {
         let request = tokio::time::timeout(REQUEST_PATIENCE, wire::receive(&mut self.recv)).await;
         let asked = node.clock.now();
         match request {
-            Ok(Ok(Request::Fetch(fetch))) => match (fetch.peers, ask_of(node, fetch, asked)) {
-                (peers, Ok(ask)) => self.fetch(ask, peers).await,
-                (_, Err(reason)) => self.refuse(reason).await,
-            },
+            Ok(Ok(Request::Fetch(fetch))) => {
+                match (fetch.peers, fetch.entry, ask_of(node, fetch, asked)) {
+                    (peers, entry, Ok(ask)) => self.fetch(ask.into(), peers, entry).await,
+                    (.., Err(reason)) => self.refuse(reason).await,
+                }
+            }
             Ok(Ok(Request::Look { key, wanted })) => {
                 self.answer(Box::pin(cache::describe(node, key, wanted, asked)).await).await;
             }
@@ -64,33 +68,39 @@ impl Caller {
                 Ok(json) => self.answer(json).await,
                 Err(reason) => self.refuse(reason).await,
             },
+            Ok(Ok(Request::Bulletin(theirs))) => {
+                self.answer(Box::pin(crowd::trade(node, theirs)).await).await;
+            }
             Ok(Err(error)) => self.refuse(error.to_string()).await,
             Err(_) => {}
         }
     }
 
-    async fn fetch(&mut self, ask: Ask, peers: usize) {
+    async fn fetch(&mut self, ask: Arc<Ask>, peers: usize, entry: NodeId) {
         let (node, asked) = (self.node, ask.arrived);
-        let (response, tier, basis) = match cache::hit_in_memory(node, &ask) {
-            Some(answer) => (answer.response, answer.tier, answer.basis),
+        let answer = match cache::hit_in_memory(node, &ask) {
+            Some(answer) => answer,
             None => {
                 let answer = Box::pin(async {
                     node.has_met(peers).await;
-                    cache::answer_here(node, Arc::new(ask)).await
+                    cache::answer_here(node, ask.clone()).await
                 });
                 tokio::select! {
                     biased;
-                    answer = answer => (answer.response, answer.tier, answer.basis),
+                    answer = answer => answer,
                     _ = self.send.stopped() => return,
                 }
             }
         };
+        let referral = node.crowds.refer(node, &ask, &answer, entry);
+        let Answer { response, tier, basis } = answer;
         let (head, body) = response.into_parts();
-        let (follows, body) = match body {
-            Body::Whole(bytes) if bytes.len() <= flow::FIRST_CREDIT => {
+        let (follows, body) = match (referral, body) {
+            (Some(referral), _) => (Follows::Referral(referral), None),
+            (_, Body::Whole(bytes)) if bytes.len() <= flow::FIRST_CREDIT => {
                 (Follows::Inline(bytes), None)
             }
-            body => (Follows::Stream(body.left()), Some(body)),
+            (_, body) => (Follows::Stream(body.left()), Some(body)),
         };
         self.answer(Head {
             status: head.status.as_u16(),
@@ -147,6 +157,7 @@ fn ask_of(node: &Node, fetch: Fetch, arrived: Stamp) -> Result<Ask, &'static str
         query: fetch.query,
         bar: Bar { hard, soft, doubt },
         silent: fetch.silent,
+        audience: fetch.audience,
         ..Ask::new(site, terms, fetch.key, fetch.target, headers, arrived)
     })
 }

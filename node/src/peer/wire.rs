@@ -15,6 +15,7 @@ use shoal_storage::Key;
 use crate::{
     cache::{Basis, Offer, Version, Wanted},
     codec::{self, Fields},
+    crowd::{Audience, Bulletin, Referral},
     invalidation::Gossip,
     metrics::Tier,
 };
@@ -34,6 +35,8 @@ pub(super) enum Request {
     Marks(Gossip),
     /// An admin command in JSON, which tolerates fields that one side does not know. Gives JSON.
     Admin(Vec<u8>),
+    /// Gives a [`Bulletin`] in return.
+    Bulletin(Bulletin),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -49,6 +52,8 @@ pub(super) struct Fetch {
     pub(super) silent: Vec<NodeId>,
     /// The number of peers that the caller sees as up.
     pub(super) peers: usize,
+    pub(super) entry: NodeId,
+    pub(super) audience: Audience,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -65,6 +70,8 @@ pub(super) enum Follows {
     /// Nothing: this is the whole body.
     Inline(Bytes),
     Stream(Option<u64>),
+    /// Nothing: the body is to be had elsewhere.
+    Referral(Referral),
 }
 
 /// How fast a body may be sent.

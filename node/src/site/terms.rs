@@ -20,7 +20,10 @@ pub(crate) struct Terms {
     pub(crate) bypass: bool,
     pub(crate) cookies: Cookies,
     pub(crate) vary: Option<Arc<[HeaderName]>>,
+    pub(crate) redirect: bool,
     pub(crate) tti: Duration,
+    /// A rule has set it.
+    pub(crate) has_own_tti: bool,
     pub(crate) max_writes: Option<NonZeroU32>,
     pub(crate) cache_queries: bool,
     pub(crate) max_query_size: u64,
@@ -57,7 +60,9 @@ impl Rules {
             bypass: false,
             cookies: Cookies::Pass,
             vary: None,
+            redirect: true,
             tti: config.tti.0,
+            has_own_tti: false,
             max_writes: config.invalidation.max_writes,
             cache_queries: false,
             max_query_size: 64 << 10,
@@ -141,7 +146,9 @@ impl Compiled {
         set(&mut terms.query, rule.query);
         set(&mut terms.cookies, rule.cookies);
         set(&mut terms.place_by_segments, rule.place_by_segments.map(|n| usize::from(n.get())));
+        set(&mut terms.redirect, rule.redirect);
         set(&mut terms.tti, time(rule.tti));
+        terms.has_own_tti |= rule.tti.is_some();
         set(&mut terms.max_writes, rule.max_writes);
         set(&mut terms.cache_queries, rule.cache_queries);
         set(&mut terms.max_query_size, rule.max_query_size.map(|size| size.0));

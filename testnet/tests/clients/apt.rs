@@ -22,6 +22,21 @@ async fn as_a_proxy_it_fetches_a_package_once_and_outlives_the_origin() -> Resul
     three_installs(|node, origin| Apt::new(&origin.url, &node.url(""))).await
 }
 
+#[tokio::test]
+#[ignore = "needs apt"]
+async fn it_follows_the_redirect_to_a_large_package() -> Result<()> {
+    let mut archive = Archive::start(true).await?;
+    let whale = archive.publish("whale").await?;
+    let plan = Cluster::before(&archive.origin).flag("--preset", "apt");
+    let cluster = plan.set("offload.redirect_above", "1MiB").start(3).await?;
+    for node in cluster.nodes() {
+        Apt::new(&node.url(""), "DIRECT")?.fetch(&whale).await?;
+    }
+    assert!(cluster.total("shoal_redirects").await? >= 1.0);
+    assert_eq!(archive.fetches_under("/pool/"), 1);
+    Ok(())
+}
+
 async fn three_installs(apt_through: fn(&Node, &Origin) -> Result<Apt>) -> Result<()> {
     let mut archive = Archive::start(true).await?;
     let herring = archive.publish("herring").await?;
@@ -96,8 +111,13 @@ impl Archive {
         );
         let builder = Machine::new()?;
         builder.home.write("tree/DEBIAN/control", &control)?;
+        if name == "whale" {
+            builder.home.write("tree/blubber", Payload::new(1, 2 << 20).bytes(0..2 << 20))?;
+        }
         builder.run("chmod", &["-R", "755", "tree"]).await?;
-        builder.run("dpkg-deb", &["--root-owner-group", "--build", "tree", "built.deb"]).await?;
+        builder
+            .run("dpkg-deb", &["--root-owner-group", "-Znone", "--build", "tree", "built.deb"])
+            .await?;
 
         let (file, content) =
             (format!("{name}_{version}_all.deb"), builder.home.read("built.deb")?);

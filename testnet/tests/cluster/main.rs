@@ -1,5 +1,6 @@
 //! Stories about real clusters. One binary, because each takes seconds to link.
 
+mod crowds;
 mod disks;
 mod failover;
 mod fills;

@@ -14,7 +14,7 @@ async fn every_documented_admin_route_needs_the_token() -> Result<()> {
         .filter_map(|span| span.split_once(" /v1/"))
         .filter(|(method, _)| method.len() <= 4)
         .collect();
-    assert_eq!(routes.len(), 14);
+    assert_eq!(routes.len(), 17);
 
     for (method, route) in routes {
         let call = || Call::new(method, &format!("http://{}/v1/{route}", node.at.admin));

@@ -33,11 +33,17 @@ const COLUMNS = [
 
 export function showMembers({ nodes }) {
   const draining = nodes.filter((node) => node.report?.drain);
-  show(byId("verdict"), verdict(nodes));
+  show(byId("verdict"), verdict(nodes), crowd(nodes));
   show(byId("members"), table(COLUMNS, nodes));
   show(byId("warnings"), nodes.map(warnings));
   show(byId("drains").querySelector("ul"), draining.map(drain));
   byId("drains").hidden = draining.length === 0;
+}
+
+function crowd(nodes) {
+  const isSeen = (state) => nodes.some(({ report }) => report?.crowd?.state === state);
+  if (isSeen("detected")) return badge("bad", "flash crowd");
+  return isSeen("alarm") && badge("warn", "crowd alarm");
 }
 
 function verdict(nodes) {
@@ -58,6 +64,7 @@ function identity({ name, http, zone }) {
 function health({ report }) {
   if (!report) return badge("bad", "no answer");
   if (report.health.cause) return badge("warn", "saturated");
+  if (report.crowd?.bursting) return badge("busy", "bursting");
   if (report.invalidation.catching_up) return badge("busy", "catching up");
   if (report.warnings.length) return badge("warn", plural(report.warnings.length, "warning"));
   return report.ready ? "ready" : quiet("not ready");

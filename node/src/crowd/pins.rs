@@ -1,0 +1,59 @@
+//! This node's copy of the pins.
+
+use std::sync::Arc;
+
+use anyhow::Result;
+use arc_swap::ArcSwap;
+use shoal_policy::crowd::{Pins, Spread};
+use shoal_storage::DataDir;
+use tokio::sync::{Mutex, Notify};
+
+use crate::{cache::Ask, disk_threads::blocking, node::Node};
+
+const FILE: &str = "pins.json";
+
+pub(crate) struct Pinboard {
+    pins: ArcSwap<Pins>,
+    changing: Mutex<()>,
+    pub(crate) changed: Notify,
+}
+
+impl Pinboard {
+    /// Blocks.
+    pub(super) fn open(dir: &DataDir) -> Result<Self> {
+        let pins = ArcSwap::from_pointee(super::read_saved(dir, FILE)?);
+        Ok(Self { pins, changing: Mutex::new(()), changed: Notify::new() })
+    }
+
+    pub(crate) fn current(&self) -> Arc<Pins> {
+        self.pins.load_full()
+    }
+
+    pub(super) fn find(&self, site: &str, target: &str) -> Option<Spread> {
+        self.pins.load().find(site, target).cloned()
+    }
+
+    pub(super) fn applies_to(&self, ask: &Ask) -> bool {
+        self.pins.load().find(&ask.site.name, &ask.target).is_some()
+    }
+
+    /// Returns once the change would survive a restart. One that cannot be saved is not made.
+    pub(crate) async fn change(
+        &self,
+        node: &'static Node,
+        change: impl FnOnce(&mut Pins) -> Result<(), String>,
+    ) -> Result<(), String> {
+        let _turn = self.changing.lock().await;
+        let mut pins = Pins::clone(&self.current());
+        change(&mut pins)?;
+        if pins != *self.current() {
+            let json = serde_json::to_vec_pretty(&pins).map_err(|error| error.to_string())?;
+            let saved = blocking(move || node.dir.write(FILE, &json)).await;
+            saved.map_err(|error| format!("cannot save the pins: {error}"))?;
+            self.pins.store(Arc::new(pins));
+            node.duplicator.placement_changed(node.clock.now());
+            self.changed.notify_one();
+        }
+        Ok(())
+    }
+}
