@@ -4,12 +4,13 @@ CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
 .PHONY: build run deb lint docs bench setup
-.PHONY: test test-clients test-dashboard test-packaging test-long conformance chaos
+.PHONY: test test-clients test-dashboard test-packaging test-long conformance chaos fuzz
 
 build: setup
 	cargo build --locked --workspace --release
 
-run: build
+run: setup
+	cargo build --locked --workspace --release --bin shoald --bin shoalctl --bin shoal-testnet
 	@exec $(RELEASE)/shoal-testnet up $(if $(ORIGIN),--origin '$(ORIGIN)') $(if $(PRESET),--preset '$(PRESET)') $(if $(NODES),--nodes '$(NODES)')
 
 test: setup
@@ -44,6 +45,9 @@ chaos: setup
 	cargo build --locked --workspace
 	$(CARGO_TARGET_DIR)/debug/shoal-testnet chaos $(ARGS)
 
+fuzz: setup
+	scripts/fuzz.sh $(ARGS)
+
 bench: build
 	@scripts/packages.sh nginx-light varnish trafficserver wrk nghttp2-client
 	$(RELEASE)/shoal-bench compare $(ARGS)
@@ -54,7 +58,7 @@ deb: build
 lint: setup
 	@cargo fmt --version >/dev/null 2>&1 && cargo clippy --version >/dev/null 2>&1 || rustup component add rustfmt clippy
 	cargo fmt --all --check
-	cargo clippy --locked --workspace --all-targets -- -D warnings
+	cargo clippy --locked --workspace --all-targets -- -D warnings --cfg fuzzing
 
 docs: setup
 	cargo build --locked --workspace

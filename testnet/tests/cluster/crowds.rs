@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures_util::future::try_join_all;
-use shoal_api::{CrowdEvent, CrowdState, Pin, PurgeOutcome};
+use shoal_api::{Activity, CrowdEvent, CrowdState, Pin, PurgeOutcome};
 use shoal_testnet::*;
 use tokio::process::Command;
 
@@ -221,6 +221,11 @@ async fn a_changed_object_that_is_spread_comes_from_the_origin_once() -> Result<
         .await?;
         assert_eq!(origin.fetches(), version);
         cluster.node(0).purge(&["/latest", "--soft"]).await?;
+        // A fetch on the heels of a purge cannot be told from one before it.
+        let is_past = async || {
+            Ok(cluster.node(0).api::<Activity>("/v1/activity").await?.purges[0].age_seconds > 0)
+        };
+        eventually("the purge is a second old", is_past).await?;
     }
     Ok(())
 }

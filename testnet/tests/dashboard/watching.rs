@@ -65,6 +65,21 @@ async fn the_figures_are_those_of_the_traffic() -> Result<()> {
 
 #[tokio::test]
 #[ignore = "needs Chromium"]
+async fn a_flash_crowd_is_shown() -> Result<()> {
+    let origin = file_server().await?;
+    let cluster = Cluster::before(&origin).set("offload.cluster_rate", 2).start(1).await?;
+    let mut page = Page::signed_in(cluster.node(0)).await?;
+    page.shows("#verdict", "1 node up").await?;
+    for _ in 0..50 {
+        cluster.node(0).get("/").await?;
+    }
+    page.shows("#verdict", "flash crowd").await?;
+    page.scene("crowd").await?;
+    page.close(&[]).await
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
 async fn a_killed_member_is_shown_down_and_behind() -> Result<()> {
     let origin = file_server().await?;
     let cluster = Cluster::before(&origin).start(3).await?;

@@ -12,8 +12,9 @@ use std::{collections::VecDeque, time::Duration};
 const SHORT: usize = 10;
 const LONG: usize = 120;
 const HORIZON: f64 = 60.0;
-/// Seconds after which an alarm lapses, and for which the predictor must then be quiet.
-const LAPSE: u64 = 180;
+/// Seconds with no crossing in sight after which an alarm lapses.
+const LAPSE: u64 = 120;
+/// Seconds for which the line must then be lower, before its height alone is an alarm again.
 const REARM: u64 = 30;
 const NEARLY: f64 = 0.9;
 
@@ -43,9 +44,8 @@ pub struct Lookout {
     /// Of each count times its position.
     weighted_sum: u64,
     alert: Alert,
-    /// Seconds for which the alarm has stood, or the crowd has been calm.
+    /// Seconds for which the alarm has been idle, or the crowd calm.
     waited: u64,
-    /// Quiet seconds that must pass before the next alarm.
     disarmed: u64,
 }
 
@@ -59,14 +59,16 @@ impl Lookout {
     /// Takes the number of requests in one more second.
     pub fn update(&mut self, requests: u32, sizing: &Sizing) -> Alert {
         self.push(requests);
-        let (mean, warns) = (self.mean(), self.predicts_crowd(sizing.rate));
-        let has_calmed = self.alert == Alert::Alarm || mean < sizing.low_watermark;
+        let (mean, [present, ahead]) = (self.mean(), self.line());
+        let (is_near, will_cross) = (present >= NEARLY * sizing.rate, ahead >= sizing.rate);
+        let has_calmed =
+            if self.alert == Alert::Alarm { !will_cross } else { mean < sizing.low_watermark };
         self.waited = if has_calmed { self.waited + 1 } else { 0 };
         self.disarmed =
-            if warns && self.disarmed > 0 { REARM } else { self.disarmed.saturating_sub(1) };
+            if is_near && self.disarmed > 0 { REARM } else { self.disarmed.saturating_sub(1) };
         let next = match self.alert {
             _ if mean >= sizing.rate => Alert::Detected,
-            Alert::Normal if warns && self.disarmed == 0 => Alert::Alarm,
+            Alert::Normal if will_cross || (is_near && self.disarmed == 0) => Alert::Alarm,
             Alert::Alarm if self.waited >= LAPSE => Alert::Normal,
             Alert::Detected if has_calmed && self.waited >= sizing.calm.as_secs() => Alert::Normal,
             unchanged => unchanged,
@@ -93,14 +95,13 @@ impl Lookout {
         self.counts.push_back(requests);
     }
 
-    /// By least squares.
-    fn predicts_crowd(&self, limit: f64) -> bool {
+    /// The least-squares line, now and at the horizon.
+    fn line(&self) -> [f64; 2] {
         let (n, sum) = (self.counts.len() as f64, self.sum as f64);
         let middle = (n - 1.0) / 2.0;
         let slope = (self.weighted_sum as f64 - middle * sum) / (n * (n * n - 1.0) / 12.0);
         let present = sum / n + slope * middle;
         // Through a few points, any line is steep.
-        self.counts.len() >= LONG / 4
-            && (present >= NEARLY * limit || present + slope * HORIZON >= limit)
+        if self.counts.len() < LONG / 4 { [0.0; 2] } else { [present, present + slope * HORIZON] }
     }
 }

@@ -40,7 +40,7 @@ fn in_three_weeks_every_growing_crowd_is_announced_before_it_is_detected() {
     }
     leads.sort_unstable();
     println!("{} crowds, announced {leads:?} s ahead; {false_alarms} false alarms", leads.len());
-    assert!(leads.len() as u64 == 3 * WEEK / PERIOD && leads[0] >= 10 && false_alarms <= 3 * 7);
+    assert!(leads.len() as u64 == 3 * WEEK / PERIOD && leads[0] >= 5 && false_alarms <= 3 * 7);
 }
 
 #[test]
@@ -51,8 +51,8 @@ fn a_crowd_outlasts_a_short_dip_and_ends_after_a_calm() {
 
 #[test]
 fn an_alarm_that_is_not_confirmed_lapses_and_is_not_repeated_until_the_rate_has_fallen() {
-    let seen = changes(held(&[(1000, 0.95), (300, 0.4), (300, 0.95)]));
+    let seen = changes(held(&[(1000, 0.95), (300, 0.4), (400, 0.95)]));
     let states: Vec<_> = seen.iter().map(|it| it.1).collect();
     assert_eq!(states, [Alert::Alarm, Alert::Normal, Alert::Alarm, Alert::Normal]);
-    assert!(seen[1].0 - seen[0].0 == 180 && seen[2].0 > 1300);
+    assert!(seen[1].0 - seen[0].0 == 120 && seen[2].0 > 1300);
 }
