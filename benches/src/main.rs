@@ -2,19 +2,42 @@
 
 mod alone;
 mod compare;
+mod forecast;
 mod invalidation;
+mod model;
+mod plan;
+mod replay;
+mod report;
 mod scale;
 mod spread;
+mod simulate;
+mod trace;
 
 use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
 
-/// Measures Shoal, alone and beside other caches. Everything runs on loopback.
+/// Sizes a Shoal cluster from an access log, and measures Shoal alone and beside other caches.
 #[derive(Parser)]
 #[command(name = "shoal-bench", version)]
 enum Command {
+    /// Run a trace through a simulated cluster
+    Simulate(simulate::Options),
+    /// Find the smallest cluster that meets an origin offload and a node bandwidth
+    Plan(plan::Options),
+    /// Show what the burst and flash-crowd detectors would have done
+    Forecast(forecast::Options),
+    /// Make a workload model from a trace
+    Fit(model::fit::Options),
+    /// Make a trace from a model
+    Generate(model::generate::Options),
+    /// Drive a real cache from a trace or a model
+    Replay(replay::Options),
+    /// Replace a trace's clients and path segments with keyed hashes
+    Anonymize(trace::anonymize::Options),
+    /// The classic experiment on duplicated hash routing
+    Study(simulate::study::Options),
     /// Shoal beside nginx, Varnish and Traffic Server, in one run
     Compare(compare::Options),
     /// Microbenchmarks, and what Shoal costs idle, relaying and with a million objects
@@ -36,6 +59,14 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 fn main() -> ExitCode {
     match run(Command::parse()) {
         Ok(()) => ExitCode::SUCCESS,
+        // Whoever read the output, such as `head`, has seen enough.
+        Err(error)
+            if error
+                .downcast_ref()
+                .is_some_and(|it: &std::io::Error| it.kind() == std::io::ErrorKind::BrokenPipe) =>
+        {
+            ExitCode::SUCCESS
+        }
         Err(error) => {
             eprintln!("shoal-bench: {}", shoal_api::text::printable(&format!("{error:#}")));
             ExitCode::FAILURE
@@ -45,6 +76,14 @@ fn main() -> ExitCode {
 
 fn run(command: Command) -> Result<()> {
     match command {
+        Command::Simulate(options) => simulate::run(&options),
+        Command::Plan(options) => plan::run(&options),
+        Command::Forecast(options) => forecast::run(&options),
+        Command::Fit(options) => model::fit::run(&options),
+        Command::Generate(options) => model::generate::run(&options),
+        Command::Replay(options) => until_interrupted(replay::run(options)),
+        Command::Anonymize(options) => trace::anonymize::run(&options),
+        Command::Study(options) => simulate::study::run(&options),
         Command::Compare(options) => until_interrupted(compare::run(options)),
         Command::Alone(options) => until_interrupted(alone::run(options)),
         Command::Spread(options) => until_interrupted(spread::run(options)),

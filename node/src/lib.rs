@@ -25,3 +25,4 @@ pub use config::{Document, Flags, settings_reference};
 pub use daemon::{check, run, run_while};
 pub use front::Door;
 pub use metrics::metrics_reference;
+pub use site::slot_of;

@@ -67,6 +67,12 @@ impl ContentHash {
     }
 }
 
+impl EntryRow {
+    /// What it takes beside its meta and any body.
+    pub(crate) const INLINE: u64 = 24;
+    pub(crate) const IN_FILE: u64 = 32;
+}
+
 impl ObjectRow {
     pub(crate) fn files(&self) -> impl Iterator<Item = BodyId> {
         self.entries.iter().filter_map(|entry| match entry.body {
@@ -78,10 +84,14 @@ impl ObjectRow {
     /// The space counted for the row: its size, and a quarter more for what awaits compaction.
     pub(crate) fn charge(&self) -> u64 {
         let entries = self.entries.iter().map(|entry| match &entry.body {
-            BodyRef::Inline(bytes) => 24 + entry.meta.len() + bytes.len(),
-            BodyRef::File(_) => 32 + entry.meta.len(),
+            BodyRef::Inline(bytes) => EntryRow::INLINE + (entry.meta.len() + bytes.len()) as u64,
+            BodyRef::File(_) => EntryRow::IN_FILE + entry.meta.len() as u64,
         });
-        (64 + entries.sum::<usize>() as u64) * 5 / 4
+        Self::charge_for(entries.sum())
+    }
+
+    pub(crate) fn charge_for(entries: u64) -> u64 {
+        (64 + entries) * 5 / 4
     }
 
     /// The size by which the evictor knows the object.

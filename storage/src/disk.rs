@@ -18,7 +18,7 @@ use tracing::error;
 use crate::{
     Body, BodyFile, BodyReader, BodyWriter, CHUNK, DataDir, Entry, Error, Evictor, Key, Meta,
     OpenError, Options, Size,
-    body::Shelf,
+    body::{BODY_CHARGE, Shelf, chunk_charge},
     codec::{self, BodyRef, ChunkRow, ContentHash, EntryRow, ObjectRow},
     directory,
     index::{self, Found, Index},
@@ -56,6 +56,25 @@ pub(crate) struct Condition {
     pub(crate) corrupt: AtomicBool,
 }
 
+/// The part of a disk size that objects may take.
+pub fn usable(disk_size: Size) -> Size {
+    Size(disk_size.0.saturating_sub(Disk::reserve(disk_size.0)))
+}
+
+/// What an object with one whole entry takes of that, given the size of its encoded [`Meta`].
+pub fn charge(Size(meta): Size, Size(body): Size) -> Size {
+    if body <= INLINE as u64 {
+        return Size(ObjectRow::charge_for(EntryRow::INLINE + meta + body));
+    }
+    let last = Some(body % CHUNK).filter(|&rest| rest > 0).map_or(0, chunk_charge);
+    Size(
+        ObjectRow::charge_for(EntryRow::IN_FILE + meta)
+            + BODY_CHARGE
+            + body / CHUNK * chunk_charge(CHUNK)
+            + last,
+    )
+}
+
 impl Disk {
     pub(crate) fn open(dir: &DataDir, options: &Options) -> Result<(Self, Found), OpenError> {
         let Size(limit) = options.disk_size;
@@ -64,7 +83,7 @@ impl Disk {
         let (index, found) =
             Index::open(&path, Size(buffer)).map_err(|error| OpenError::Database(path, error))?;
         let index = Arc::new(index);
-        let reserve = Index::BUFFERS_ON_DISK * buffer + Shelf::OVERHEAD;
+        let reserve = Self::reserve(limit);
         let disk = Self {
             root: dir.path().to_owned(),
             limit,
@@ -79,6 +98,10 @@ impl Disk {
             condition: Condition::default(),
         };
         Ok((disk, found))
+    }
+
+    fn reserve(limit: u64) -> u64 {
+        Index::BUFFERS_ON_DISK * Self::write_buffer(limit) + Shelf::OVERHEAD
     }
 
     fn write_buffer(limit: u64) -> u64 {

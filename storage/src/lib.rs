@@ -26,6 +26,7 @@ mod upkeep;
 
 pub use body::{BodyFile, BodyId, BodyReader, BodyWriter, CHUNK};
 pub use directory::{DataDir, FORMAT_VERSION};
+pub use disk::{charge, usable};
 pub use error::{Error, OpenError};
 pub use evict::{Evictor, Policy};
 pub use journal::{Change, Journal};

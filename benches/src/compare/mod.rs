@@ -2,6 +2,7 @@
 
 mod chart;
 pub(crate) mod load;
+mod node_loss;
 mod report;
 pub(crate) mod servers;
 pub(crate) mod work;
@@ -30,6 +31,9 @@ pub(crate) struct Options {
     /// The length of one round for one cache
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u64).range(1..=120))]
     seconds: u64,
+    /// Measure the origin bytes of three caches, of which one is lost [default: if no --work is given]
+    #[arg(long)]
+    node_loss: bool,
     /// Write a chart here
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -39,8 +43,10 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(options: Options) -> Result<()> {
+    let is_all = options.work.is_empty() && !options.node_loss;
+    let losses = if is_all || options.node_loss { node_loss::run().await? } else { Vec::new() };
     let (cores, origin) = (Cores::divide()?, work::origin().await?);
-    let works = if options.work.is_empty() { Work::value_variants() } else { &options.work };
+    let works = if is_all { Work::value_variants() } else { &options.work };
     let mut rows = Vec::new();
     for &work in works {
         rows.extend(measure(work, &options, &origin, cores).await?);
@@ -48,10 +54,17 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     if let Some(path) = &options.svg {
         std::fs::write(path, chart::svg(&rows))?;
     }
-    println!(
-        "{}",
-        if options.json { serde_json::to_string_pretty(&rows)? } else { report::table(&rows) }
-    );
+    if options.json {
+        let all =
+            rows.iter().map(serde_json::to_value).chain(losses.iter().map(serde_json::to_value));
+        println!("{}", serde_json::to_string_pretty(&all.collect::<Result<Vec<_>, _>>()?)?);
+    } else {
+        let tables = [
+            (!rows.is_empty()).then(|| report::table(&rows)),
+            (!losses.is_empty()).then(|| node_loss::table(&losses)),
+        ];
+        println!("{}", tables.into_iter().flatten().collect::<Vec<_>>().join("\n\n"));
+    }
     Ok(())
 }
 

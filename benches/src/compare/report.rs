@@ -49,31 +49,20 @@ pub(crate) fn median(values: impl IntoIterator<Item = f64>) -> f64 {
     values.get(values.len() / 2).copied().unwrap_or(f64::NAN)
 }
 
-/// In Markdown, aligned so that it reads in a terminal too.
 pub(super) fn table(rows: &[Row]) -> String {
-    let line = |[work, cache, cpu, ratio, rate, p99, memory]: [&str; 7]| {
-        format!(
-            "| {work:<34} | {cache:<18} | {cpu:>9} | {ratio:>9} | {rate:>7} | {p99:>7} | {memory:>6} |"
-        )
-    };
-    let mut lines = vec![
-        line(["Work", "Cache", "Per CPU-s", "Best peer", "Per s", "p99, ms", "MiB"]),
-        line(["---", "---", "--:", "--:", "--:", "--:", "--:"]),
-    ];
-    for group in rows.chunk_by(|a, b| a.work == b.work) {
-        lines.extend(group.iter().enumerate().map(|(n, row)| {
-            line([
-                if n == 0 { row.work.title() } else { "" },
-                row.cache.title(),
-                &format!("{:.0}", row.median.per_cpu_second),
-                &row.against_best_peer(rows)
-                    .map(|ratio| format!("{ratio:.2}×"))
-                    .unwrap_or_default(),
-                &format!("{:.0}", row.median.per_second),
-                &format!("{:.2}", row.median.p99_ms),
-                &(row.memory_bytes >> 20).to_string(),
-            ])
-        }));
-    }
-    lines.join("\n")
+    let lines = rows.chunk_by(|a, b| a.work == b.work).flat_map(|group| group.iter().enumerate());
+    let lines = lines.map(|(n, row)| {
+        [
+            if n == 0 { row.work.title() } else { "" }.into(),
+            row.cache.title().into(),
+            format!("{:.0}", row.median.per_cpu_second),
+            row.against_best_peer(rows).map(|ratio| format!("{ratio:.2}×")).unwrap_or_default(),
+            format!("{:.0}", row.median.per_second),
+            format!("{:.2}", row.median.p99_ms),
+            (row.memory_bytes >> 20).to_string(),
+        ]
+    });
+    let mut report = crate::report::Report::new("");
+    report.table(["Work", "Cache", "Per CPU-s", "Best peer", "Per s", "p99, ms", "MiB"], lines);
+    report.text()
 }

@@ -243,6 +243,6 @@ pub(super) fn program(name: &str) -> Result<String> {
         .to_string())
 }
 
-async fn listens(addr: SocketAddr) -> Result<()> {
+pub(super) async fn listens(addr: SocketAddr) -> Result<()> {
     eventually("it listens", async || Ok(tokio::net::TcpStream::connect(addr).await.is_ok())).await
 }

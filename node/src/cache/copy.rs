@@ -21,7 +21,7 @@ use crate::{
 };
 
 /// A body up to this size travels with its record.
-pub(crate) const INLINE: u64 = 64 << 10;
+pub(super) const INLINE: u64 = 64 << 10;
 /// Peers that are asked before the origin is.
 const MAX_LOOKS: usize = 8;
 const MAX_PARTS: usize = 4096;

@@ -20,7 +20,7 @@ mod status;
 mod stored_body;
 
 pub(crate) use ask::{Answer, Ask, Basis};
-pub(crate) use copy::{Copy, INLINE, Wanted, describe};
+pub(crate) use copy::{Copy, Wanted, describe};
 use download::{Download, Downloads, Origins};
 pub(crate) use drain::{Drain, drain_when_told};
 pub(crate) use duplication::{Duplicator, Offer, Uptake, send_offers, take_offer};

@@ -25,13 +25,13 @@ use serde::{Deserialize, Serialize};
 use shoal_membership::NodeId;
 use shoal_policy::{
     cache::ContentRange,
-    crowd::{Alert, Bursts, ClientId, Demand, Meter, Targets, Thresholds, Wish},
+    crowd::{Alert, Bursts, COUNTED_ABOVE, ClientId, Demand, Meter, Targets, Thresholds, Wish},
 };
 use shoal_storage::{DataDir, Key};
 pub(crate) use watch::watch;
 
 use crate::{
-    cache::{Answer, Ask, Basis, INLINE, largest_body},
+    cache::{Answer, Ask, Basis, largest_body},
     config::Config,
     node::Node,
 };
@@ -180,9 +180,8 @@ impl Crowds {
     }
 }
 
-/// Small objects are left to the local cache.
 fn is_counted(answer: &Answer) -> bool {
-    answer.response.body().left().is_some_and(|bytes| bytes > INLINE)
+    answer.response.body().left().is_some_and(|bytes| bytes > COUNTED_ABOVE)
 }
 
 fn wish(client: ClientId, ask: &Ask, answer: &Answer) -> Option<Wish> {

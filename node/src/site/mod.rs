@@ -159,16 +159,7 @@ impl Site {
 
     /// The key of a read. `query` is the content type and the body of a `POST` or `QUERY`.
     pub(crate) fn key(&self, host: &str, target: &str, query: &[&[u8]]) -> Key {
-        let mut hasher = blake3::Hasher::new();
-        hasher.update(self.name.as_bytes()).update(b"\n");
-        if self.pass_host {
-            hasher.update(host.to_ascii_lowercase().as_bytes());
-        }
-        hasher.update(b"\n").update(target.as_bytes());
-        for part in query {
-            hasher.update(b"\n").update(&(part.len() as u64).to_le_bytes()).update(part);
-        }
-        Key(hasher.finalize().into())
+        key_of(&self.name, if self.pass_host { host } else { "" }, target, query)
     }
 
     pub(crate) fn slot(&self, key: &Key, target: &str, terms: &Terms) -> Slot {
@@ -188,6 +179,21 @@ impl Site {
             None => None,
         }
     }
+}
+
+/// Where a `GET` falls for placement, on a site with no rules and without `pass_host`.
+pub fn slot_of(site: &str, target: &str) -> Slot {
+    Slot(key_of(site, "", target, &[]).short())
+}
+
+fn key_of(site: &str, host: &str, target: &str, query: &[&[u8]]) -> Key {
+    let mut hasher = blake3::Hasher::new();
+    hasher.update(site.as_bytes()).update(b"\n").update(host.to_ascii_lowercase().as_bytes());
+    hasher.update(b"\n").update(target.as_bytes());
+    for part in query {
+        hasher.update(b"\n").update(&(part.len() as u64).to_le_bytes()).update(part);
+    }
+    Key(hasher.finalize().into())
 }
 
 fn prefix_of(site: &SiteConfig) -> &str {

@@ -11,6 +11,9 @@ const WINDOW: Duration = Duration::from_secs(5);
 /// The same for the number of clients. It is longer, since a few can keep a node busy for minutes.
 const ACQUAINTANCE: Duration = Duration::from_secs(60);
 
+/// Responses of up to so many bytes are left to the local cache.
+pub const COUNTED_ABOVE: u64 = 64 << 10;
+
 /// A hash of what tells one client from another.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct ClientId(pub u64);

@@ -12,7 +12,7 @@ mod pins;
 mod targets;
 
 pub use bursts::{Bursts, Reading, Thresholds};
-pub use demand::{ClientId, Demand, Meter, Wish};
+pub use demand::{COUNTED_ABOVE, ClientId, Demand, Meter, Wish};
 pub use history::History;
 pub use lookout::{Alert, Lookout, Sizing};
 pub use pins::{Pattern, Pins, Spread};
