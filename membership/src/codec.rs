@@ -34,6 +34,8 @@ pub(crate) enum Packet {
     Welcome { from: Identity, record: Record, dialled: Option<SocketAddr> },
     /// The sender is shutting down.
     Goodbye { from: Identity },
+    /// The sender suspects the receiver, as it knows it.
+    Doubt { suspect: Identity, incarnation: foca::Incarnation },
 }
 
 impl Packet {

@@ -160,6 +160,12 @@ impl Swim {
                 let result = self.foca.apply_many(down, true, &mut self.runtime);
                 self.absorb(result, now);
             }
+            Ok(Packet::Doubt { suspect, incarnation }) => {
+                let doubt = foca::Member::new(suspect, incarnation, foca::State::Suspect);
+                let about_us = Some(doubt).filter(|_| suspect == *self.foca.identity());
+                let result = self.foca.apply_many(about_us.into_iter(), true, &mut self.runtime);
+                self.absorb(result, now);
+            }
             Err(error) => debug!(%error, "ignored a gossip packet"),
         }
     }
@@ -267,9 +273,23 @@ impl Swim {
                 self.hello(addr);
             }
         }
+        if self.ticks.is_multiple_of(4) {
+            self.tell_suspects();
+        }
         let size = (self.up.len() + 1).next_power_of_two();
         if size != self.tuned_for && self.foca.set_config(tuning(size)).is_ok() {
             self.tuned_for = size;
+        }
+    }
+
+    /// Only the suspect can refute a suspicion. If the rumour of it dies out in a partition, and
+    /// its author takes a new identity and drops its timers, nothing else would ever end it.
+    fn tell_suspects(&mut self) {
+        let suspects = self.foca.iter_members().filter(|it| it.state() == foca::State::Suspect);
+        let suspects: Vec<_> =
+            suspects.take(CALLS_PER_ROUND).map(|it| (*it.id(), it.incarnation())).collect();
+        for (suspect, incarnation) in suspects {
+            self.send(suspect.addr, &Packet::Doubt { suspect, incarnation });
         }
     }
 

@@ -1,4 +1,4 @@
-//! Two nodes under a virtual clock.
+//! A few nodes under a virtual clock.
 
 use std::time::{Duration, Instant};
 
@@ -16,14 +16,18 @@ fn member(n: u8) -> Member {
     }
 }
 
-fn run(nodes: &mut [Swim; 2], now: &mut Instant, millis: u64, connected: bool) {
-    for _ in 0..millis {
-        *now += Duration::from_millis(1);
-        for n in 0..2 {
+/// The first `cut_off` nodes are on one side of a partition.
+fn run(nodes: &mut [Swim], now: &mut Instant, millis: u64, cut_off: usize) {
+    for _ in 0..millis / 10 {
+        *now += Duration::from_millis(10);
+        for n in 0..nodes.len() {
             nodes[n].advance(*now);
             while let Some(effect) = nodes[n].next_effect() {
-                if let (Effect::Send(_, packet), true) = (effect, connected) {
-                    nodes[1 - n].receive(&packet, *now);
+                if let Effect::Send(addr, packet) = effect
+                    && let Some(to) = (0..nodes.len()).find(|&to| member(to as u8 + 1).addr == addr)
+                    && (n < cut_off) == (to < cut_off)
+                {
+                    nodes[to].receive(&packet, *now);
                 }
             }
         }
@@ -44,13 +48,30 @@ fn a_node_that_refutes_a_suspicion_keeps_its_identity() {
     let mut now = Instant::now();
     let mut nodes = [1, 2].map(|n| Swim::new(member(n), Vec::new(), n.into(), now));
     nodes[0].set_seeds([member(2).addr]);
-    run(&mut nodes, &mut now, 2000, true);
+    run(&mut nodes, &mut now, 2000, 0);
     let before = nodes.each_mut().map(introduction);
 
-    run(&mut nodes, &mut now, 1200, false);
+    run(&mut nodes, &mut now, 1200, 1);
     assert!(nodes.iter().all(|node| node.suspicions() > 0));
-    run(&mut nodes, &mut now, 10_000, true);
+    run(&mut nodes, &mut now, 10_000, 0);
 
     assert!(nodes.iter().all(|node| node.view().peers[0].liveness == Liveness::Alive));
     assert_eq!(nodes.each_mut().map(introduction), before);
+}
+
+#[test]
+fn no_suspicion_outlasts_a_partition_of_any_length() {
+    for seed in 0..120 {
+        let mut now = Instant::now();
+        let mut nodes =
+            [1, 2, 3, 4, 5].map(|n| Swim::new(member(n), Vec::new(), 8 * seed + u64::from(n), now));
+        nodes.iter_mut().for_each(|node| node.set_seeds([member(1).addr]));
+        run(&mut nodes, &mut now, 2000, 0);
+        run(&mut nodes, &mut now, 2500 + 40 * seed, 1 + seed as usize % 2);
+        run(&mut nodes, &mut now, 8000, 0);
+        for view in nodes.iter().map(Swim::view) {
+            let alive = view.peers.iter().filter(|peer| peer.liveness == Liveness::Alive);
+            assert_eq!(alive.count(), 4, "seed {seed}: {view:?}");
+        }
+    }
 }
