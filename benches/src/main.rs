@@ -9,8 +9,8 @@ mod plan;
 mod replay;
 mod report;
 mod scale;
-mod spread;
 mod simulate;
+mod spread;
 mod trace;
 
 use std::process::ExitCode;

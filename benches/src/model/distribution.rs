@@ -29,7 +29,7 @@ impl Distribution {
     }
 
     pub(super) fn mean(&self) -> f64 {
-        self.0.iter().sum::<f64>() / self.0.len().max(1) as f64
+        if self.0.is_empty() { 0.0 } else { self.0.iter().sum::<f64>() / self.0.len() as f64 }
     }
 
     pub(super) fn draw(&self, random: &mut Random) -> f64 {

@@ -189,31 +189,30 @@ fn lives(trace: &Trace) -> Vec<Life> {
     lives
 }
 
-/// Weighted by requests. Where the count does not vary, the span need not tell it.
+/// Over the clusters in which both vary. Two objects would always lie on a line.
 fn mean_correlation(groups: &[Vec<&Life>]) -> f64 {
-    let (mut sum, mut weights) = (0.0, 0.0);
-    for group in groups {
-        let pairs: Vec<_> =
-            group.iter().map(|life| [life.span(), life.times.len() as f64]).collect();
-        if let Some(correlation) = correlation(&pairs) {
-            let weight: f64 = pairs.iter().map(|pair| pair[1]).sum();
-            (sum, weights) = (sum + weight * correlation, weights + weight);
-        }
-    }
-    if weights > 0.0 { sum / weights } else { 1.0 }
+    let of = |group: &Vec<&Life>| {
+        correlation(
+            &group.iter().map(|life| [life.span(), life.times.len() as f64]).collect::<Vec<_>>(),
+        )
+    };
+    let all: Vec<_> = groups.iter().filter(|group| group.len() > 2).filter_map(of).collect();
+    if all.is_empty() { 1.0 } else { all.iter().sum::<f64>() / all.len() as f64 }
 }
 
 fn cluster(lives: &[&Life]) -> Cluster {
     let of = |figure: fn(&Life) -> f64| Distribution::of(lives.iter().map(|life| figure(life)));
     let requests: usize = lives.iter().map(|life| life.times.len()).sum();
     let deleted = lives.iter().filter(|life| life.ends_deleted).count();
-Cluster { objects: lives.len() as u32,
+    Cluster {
+        objects: lives.len() as u32,
         requests: requests as u64,
         first_arrival: of(|life| life.times[0]),
         span: of(Life::span),
         interarrival: Distribution::of(lives.iter().flat_map(|life| life.gaps())),
         size: of(|life| life.size as f64),
-        writes: lives.iter().map(|life| f64::from(life.writes)).sum::<f64>() / (requests - deleted).max(1) as f64,
+        writes: lives.iter().map(|life| f64::from(life.writes)).sum::<f64>()
+            / (requests - deleted).max(1) as f64,
         deletes: deleted as f64 / lives.len() as f64,
     }
 }

@@ -101,7 +101,9 @@ impl Remapping {
                 quoted(&names[node])
             ));
         }
-        Self { remapped: run(&placement), hashed, commands, is_for_real_nodes }
+        let remapped = run(&placement);
+if remapped.imbalance >= hashed.imbalance { commands.clear(); }
+Self { remapped, hashed, commands, is_for_real_nodes }
     }
 
     pub(super) fn describe(&self, report: &mut Report) {
@@ -118,7 +120,7 @@ impl Remapping {
             ["Placement", "Imbalance", "Busiest node and minute", "Origin offload"],
             rows.map(row),
         );
-        if self.commands.is_empty() || self.remapped.imbalance >= self.hashed.imbalance {
+        if self.commands.is_empty() {
             return report.say("No pin would even out the load.");
         } else if !self.is_for_real_nodes {
             report.say("Placement depends on the nodes' ids, so these pins only show what is to be gained. For real ones, give --members.");

@@ -31,7 +31,8 @@ impl Lab {
     fn run(&self, command: &str) -> Result<String, String> {
         let mut bench = Command::new(env!("CARGO_BIN_EXE_shoal-bench"));
         let output = bench.args(command.split(' ')).current_dir(self.0.path()).output().unwrap();
-        let [out, error] = [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
+        let [out, error] =
+            [output.stdout, output.stderr].map(|bytes| String::from_utf8(bytes).unwrap());
         assert!(!error.contains("panicked"), "{error}");
         if output.status.success() { Ok(out) } else { Err(error) }
     }

@@ -42,9 +42,19 @@ fn a_model_keeps_the_locality_that_shuffling_loses_and_can_be_scaled() {
 
 #[test]
 fn writes_and_deletes_are_kept() {
-    let life = |n: u32| ["PUT", "GET", "GET", "DELETE"].iter().zip(4 * n..).map(move |(method, time)| format!("{time},/{n},9,{method}\n"));
-    let lab = Lab::with("time,key,size,method\n".to_owned() + &(0..500).flat_map(life).collect::<String>());
+    let life = |n: u32| {
+        ["PUT", "GET", "GET", "DELETE"]
+            .iter()
+            .zip(4 * n..)
+            .map(move |(method, time)| format!("{time},/{n},9,{method}\n"))
+    };
+    let lab = Lab::with(
+        "time,key,size,method\n".to_owned() + &(0..500).flat_map(life).collect::<String>(),
+    );
     lab.run("fit trace --output model").unwrap();
     let trace = lab.run("generate model --writes").unwrap();
-    assert!(trace.matches("DELETE").count() == 500 && (450..550).contains(&trace.matches("PUT").count()));
+    assert!(
+        trace.matches("DELETE").count() == 500
+            && (450..550).contains(&trace.matches("PUT").count())
+    );
 }

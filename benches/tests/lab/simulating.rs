@@ -5,22 +5,36 @@ use crate::{Lab, number, shop};
 #[test]
 fn hashing_saves_room_and_duplication_saves_a_failed_nodes_hits() {
     let all = "--scheme standalone,icp,hash,duplicated,local";
-    let result = Lab::with(shop(12_000)).json(&format!("simulate trace --nodes 4 --capacity 16MB --memory-size 1MB --fail 2@2h+5m {all}"));
+    let result = Lab::with(shop(12_000)).json(&format!(
+        "simulate trace --nodes 4 --capacity 16MB --memory-size 1MB --fail 2@2h+5m {all}"
+    ));
     let of = |name| [0, 1, 2, 3, 4].map(|n| number(&result["runs"][n], name));
 
     let [standalone, icp, hash, duplicated, _] = of("miss_ratio");
-    assert!(standalone > 1.5 * hash && icp < standalone && duplicated < standalone, "{:?}", of("miss_ratio"));
+    assert!(
+        standalone > 1.5 * hash && icp < standalone && duplicated < standalone,
+        "{:?}",
+        of("miss_ratio")
+    );
     let [.., hash, duplicated, _] = of("failed_node_hit_ratio");
     assert!(duplicated > hash + 0.1, "{duplicated} and {hash}");
     let [standalone, .., duplicated, local] = of("peer_bytes");
     assert!(standalone == 0.0 && local < duplicated);
-    assert!(of("memory_hit_ratio").iter().zip(of("miss_ratio")).all(|(&memory, miss)| memory > 0.0 && memory <= 1.0 - miss));
+    assert!(
+        of("memory_hit_ratio")
+            .iter()
+            .zip(of("miss_ratio"))
+            .all(|(&memory, miss)| memory > 0.0 && memory <= 1.0 - miss)
+    );
 }
 
 #[test]
 fn a_write_kills_every_copy_once_its_tti_is_over() {
-    let reads = |seconds: std::ops::Range<u32>| seconds.map(|second| format!("{second},/a,10,GET\n")).collect::<String>();
-    let lab = Lab::with(format!("time,key,size,method\n{}10,/a,0,PUT\n{}", reads(0..10), reads(11..21)));
+    let reads = |seconds: std::ops::Range<u32>| {
+        seconds.map(|second| format!("{second},/a,10,GET\n")).collect::<String>()
+    };
+    let lab =
+        Lab::with(format!("time,key,size,method\n{}10,/a,0,PUT\n{}", reads(0..10), reads(11..21)));
     for (tti, misses) in [("0", 2.0), ("5s", 2.0), ("1h", 1.0)] {
         let result = lab.json(&format!("simulate trace --nodes 3 --capacity 1MB --tti {tti}"));
         assert_eq!(number(&result, "miss_ratio"), misses / 20.0, "at {tti}");
@@ -30,7 +44,8 @@ fn a_write_kills_every_copy_once_its_tti_is_over() {
 #[test]
 fn three_real_nodes_miss_as_often_as_three_simulated_ones() {
     let result = Lab::with(shop(4000)).json("replay trace --rate 250 --disk-size 6MiB");
-    let (real, simulated) = (number(&result, "miss_ratio"), number(&result, "simulated_miss_ratio"));
+    let (real, simulated) =
+        (number(&result, "miss_ratio"), number(&result, "simulated_miss_ratio"));
     assert!((real - simulated).abs() < 0.02 && number(&result, "failed") == 0.0, "{result}");
     let unbounded = Lab::with(shop(4000)).json("simulate trace --capacity 1GB");
     assert!(simulated > number(&unbounded, "miss_ratio") + 0.03, "the disks were full");
