@@ -50,7 +50,7 @@ impl Fields {
     pub(crate) fn unpack(&self) -> Option<HeaderMap> {
         let count =
             Some(memchr::memchr_iter(b'\n', &self.0).count()).filter(|&n| n <= MAX_FIELDS)?;
-        let (mut headers, mut start) = (HeaderMap::with_capacity(count + 3), 0);
+        let (mut headers, mut start) = (HeaderMap::with_capacity(count + 2), 0);
         for end in memchr::memchr_iter(b'\n', &self.0) {
             let colon = start + memchr::memchr(b':', &self.0[start..end])?;
             let name = HeaderName::from_bytes(&self.0[start..colon]).ok()?;

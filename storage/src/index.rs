@@ -180,6 +180,9 @@ fn options(write_buffer: Size) -> rocksdb::Options {
     options.set_block_based_table_factory(&table);
     options.set_compression_type(DBCompressionType::None);
     options.set_max_open_files(512);
+    // Few reads are for a key in the write buffer, and this spares the others a search of it.
+    options.set_memtable_prefix_bloom_ratio(0.02);
+    options.set_memtable_whole_key_filtering(true);
 
     // Everything that holds garbage is a small multiple of the buffer, so the size is predictable.
     options.set_write_buffer_size(buffer as usize);

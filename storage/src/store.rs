@@ -10,8 +10,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use crate::{
-    Body, BodyFile, BodyWriter, CHUNK, DataDir, Entry, Error, Key, MAX_VARIANTS, Meta, Object,
-    OpenError, Policy, Size,
+    Body, BodyFile, BodyReader, BodyWriter, CHUNK, DataDir, Entry, Error, Key, MAX_VARIANTS, Meta,
+    Object, OpenError, Policy, Size, VariantId,
     backlog::Scribe,
     body::{BODY_CHARGE, chunk_charge},
     codec::{self, BodyRef, EntryRow, ObjectRow},
@@ -106,6 +106,16 @@ impl<M: Meta> Store<M> {
             self.tiers.catch_up(key);
             self.tiers.read(key)
         })
+    }
+
+    /// The file that holds an entry's body, if one does. Blocks.
+    pub fn open_file(&self, key: &Key, variant: VariantId) -> Option<BodyReader> {
+        let row = self.tiers.disk.row(key).ok()??;
+        let BodyRef::File(id) = row.entries.iter().find(|entry| entry.variant == variant)?.body
+        else {
+            return None;
+        };
+        BodyReader::open(&self.tiers.disk.shelf.get(id).ok()??).ok()
     }
 
     /// Counts a use of the object towards keeping it on disk.
@@ -275,7 +285,7 @@ impl<M: Meta> Store<M> {
                 BodyRef::Inline(body) => bytes += body.len() as u64,
                 BodyRef::File(id) => {
                     let file = disk.shelf.get(*id)?.ok_or(Error::Gone);
-                    match file.and_then(|f| crate::BodyReader::open(&f)?.verify().map(|()| f)) {
+                    match file.and_then(|f| BodyReader::open(&f)?.verify().map(|()| f)) {
                         Ok(file) => bytes += file.stored_bytes(),
                         Err(Error::Gone | Error::Damaged) => unsound.push(entry.body),
                         Err(error) => return Err(error),

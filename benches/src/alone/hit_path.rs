@@ -20,7 +20,7 @@ use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use crate::compare::median;
 
 const OBJECTS: usize = 10_000;
-const REQUESTS: u64 = 200_000;
+const REQUESTS: u64 = 100_000;
 const ROUNDS: usize = 9;
 
 /// A client that sends its next request once the last is answered.

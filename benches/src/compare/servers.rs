@@ -142,7 +142,8 @@ impl Server {
         let mut cluster = match work {
             // The third node, which neither owns the object nor gets its copy, is the way in.
             Work::Relay => plan.set("cluster.local_cache", false).start(3).await?,
-            Work::Zipf => plan.flag("--memory-size", "80MiB").start(1).await?,
+            // Room for 20,000 objects with their records, beside the local cache.
+            Work::Zipf => plan.flag("--memory-size", "136MiB").start(1).await?,
             _ => plan.start(1).await?,
         };
         self.http = match work {

@@ -102,8 +102,10 @@ impl Remapping {
             ));
         }
         let remapped = run(&placement);
-if remapped.imbalance >= hashed.imbalance { commands.clear(); }
-Self { remapped, hashed, commands, is_for_real_nodes }
+        if remapped.imbalance >= hashed.imbalance {
+            commands.clear();
+        }
+        Self { remapped, hashed, commands, is_for_real_nodes }
     }
 
     pub(super) fn describe(&self, report: &mut Report) {

@@ -59,7 +59,8 @@ impl Plot {
         let [(x_title, across), (y_title, up)] = self.axes;
         let left = points().map(|it| it.0).reduce(f64::min).unwrap_or(0.0);
         let right = points().map(|it| it.0).fold(left + 1e-3, f64::max);
-        let top = 1.1 * points().map(|it| it.1).fold(1e-3, f64::max);
+        // With room for the legend.
+        let top = 1.35 * points().map(|it| it.1).fold(1e-3, f64::max);
 
         let mut svg = String::new();
         let area = SVGBackend::with_string(&mut svg, (860, 340)).into_drawing_area();

@@ -61,6 +61,8 @@ impl Columns {
             return Err(format!("it has {count} fields, and the header {}", self.roles.len()));
         } else if key.is_empty() {
             return Err("it has no key".into());
+        } else if method.is_empty() || !method.bytes().all(|byte| byte.is_ascii_alphabetic()) {
+            return Err(not_a("a method", &method));
         }
         let parsed = time_of_number(&time).or_else(|| time_of_date(&time));
         let time =

@@ -176,5 +176,5 @@ fn bytes_of(text: &str) -> Result<u64, String> {
 }
 
 fn status_of(text: &str) -> Result<u16, String> {
-    text.parse().map_err(|_| not_a("a status", text))
+    text.strip_suffix(".0").unwrap_or(text).parse().map_err(|_| not_a("a status", text))
 }

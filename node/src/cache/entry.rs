@@ -13,7 +13,7 @@ use tracing::debug;
 use super::{
     Answer, Ask, Basis, Fate, Handling, Holdings, Record, Why,
     held::{self, matches},
-    owner, reply, resume,
+    mirror, owner, reply, resume,
 };
 use crate::{
     crowd::{Audience, Referral},
@@ -31,6 +31,7 @@ pub(crate) fn hit_in_memory(node: &'static Node, ask: &Ask) -> Option<Answer> {
     let respond = |entry: &Entry<Record>, tier| {
         let shoal_storage::Body::Bytes(bytes) = &entry.body else { return None };
         let mut response = reply::from_bytes(ask, &entry.meta, bytes, ask.arrived);
+        mirror::prefer_file(node, ask.key, entry, bytes, response.body_mut());
         node.signature.sign(response.headers_mut(), Handling::Hit);
         Some(Answer { response, tier, basis: Basis::of(&entry.meta) })
     };

@@ -66,7 +66,8 @@ pub(super) async fn fill(
 ) -> Filled {
     // Whoever referred the request has just had a usable entry.
     let found = match look && (stale.is_none() || ask.audience == Audience::Referred) {
-        true => copy::look(node, ask, stale.as_ref().map(|stale| &stale.held)).await,
+        true if node.membership.glance().peers.is_empty() => None,
+        true => Box::pin(copy::look(node, ask, stale.as_ref().map(|stale| &stale.held))).await,
         false => None,
     };
     let mut fallback = None;
@@ -78,7 +79,7 @@ pub(super) async fn fill(
     }
     let stale = stale.or(fallback.clone()).map(|candidate| candidate.held);
     let filled = match ask.method == Method::HEAD {
-        true => head(node, ask, stale).await,
+        true => Box::pin(head(node, ask, stale)).await,
         false => get(node, ask, stale).await,
     };
     Filled { fallback, ..filled.unwrap_or_else(|error| Landing::Unanswered(error).into()) }
@@ -105,9 +106,9 @@ async fn get(
     let mut unusable = response.status() == StatusCode::RANGE_NOT_SATISFIABLE && range.is_some();
     if let Some(old) = base.filter(|_| response.status() == StatusCode::NOT_MODIFIED) {
         if describes_same(&old.record.headers, response.headers()) {
-            return Ok(refresh(node, ask, old, &response, timing).await);
+            return Ok(Box::pin(refresh(node, ask, old, &response, timing)).await);
         }
-        (response, timing) = timed(node, ask, ask.shared_headers()).await?;
+        (response, timing) = Box::pin(timed(node, ask, ask.shared_headers())).await?;
     }
     let part = ContentRange::parse(response.headers()).filter(|_| response.status() == 206);
     let mut status = response.status();
@@ -126,7 +127,7 @@ async fn get(
             forget_if_replaced(node, ask, stale, status).await;
             let response = match response.status() == status && !unusable {
                 true => response,
-                false => own_range(node, ask, response, part).await?,
+                false => Box::pin(own_range(node, ask, response, part)).await?,
             };
             return Ok(alone(response, reason));
         }

@@ -11,7 +11,7 @@ use shoal_policy::{
 use shoal_storage::{BodyFile, Entry, Key, Object, VariantId};
 
 use super::{Ask, Download, Record, Why};
-use crate::{disk_threads::blocking, node::Node};
+use crate::node::Node;
 
 /// One variant of an object.
 #[derive(Clone)]
@@ -106,7 +106,7 @@ impl Holdings {
         let mut stored = node.store.in_memory(&key);
         let read_from_disk = stored.is_none() && node.store.may_hold(&key);
         if read_from_disk {
-            stored = blocking(move || node.store.load(&key)).await;
+            stored = node.cache.loader.load(node, key).await;
         }
         Self { arriving, stored, read_from_disk }
     }

@@ -9,7 +9,9 @@ mod entry;
 mod fill;
 mod flight;
 mod held;
+mod loader;
 mod local;
+mod mirror;
 mod owner;
 mod ownership;
 mod record;
@@ -45,6 +47,7 @@ pub(crate) struct Cache {
     flights: Flights,
     downloads: Downloads,
     local: LocalCache,
+    loader: loader::Loader,
 }
 
 impl Cache {
@@ -53,6 +56,7 @@ impl Cache {
             flights: Flights::new(),
             downloads: Downloads::default(),
             local: LocalCache::new(local_size),
+            loader: Default::default(),
         }
     }
 

@@ -79,11 +79,13 @@ impl Owner {
             terms.lifetime.is_zero() && !terms.public && self.ask.terms.cache.ttl.is_none()
         };
         if self.alone || found.as_ref().is_some_and(never_fresh) {
-            return self.lead(None, found).await;
+            return Box::pin(self.lead(None, found)).await;
         }
         match self.board() {
-            Seat::Lead(lead) => self.lead(Some(lead), found).await,
-            Seat::Follow(board) => self.follow(flight::landing(board).await?, found).await,
+            Seat::Lead(lead) => Box::pin(self.lead(Some(lead), found)).await,
+            Seat::Follow(board) => {
+                Box::pin(self.follow(flight::landing(board).await?, found)).await
+            }
         }
     }
 

@@ -16,7 +16,7 @@ use shoal_policy::{
 };
 use shoal_storage::Meta;
 
-use super::Ask;
+use super::{Ask, mirror::Mirror};
 use crate::codec::{self, Fields};
 
 /// Names the bytes of one download. It survives revalidation and copying.
@@ -54,6 +54,7 @@ pub(crate) struct Record {
     /// The last epoch of the marks in which it was found live.
     pub(crate) live_in: AtomicU64,
     pub(crate) offer: OfferTimer,
+    pub(super) mirror: Mirror,
 }
 
 /// A record on its way to another node, with ages in place of times.
@@ -132,6 +133,7 @@ impl Record {
             headers,
             live_in: AtomicU64::new(0),
             offer: OfferTimer::default(),
+            mirror: Mirror::default(),
         })
     }
 }

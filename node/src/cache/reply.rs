@@ -58,6 +58,15 @@ pub(super) async fn from_held(
     if let Content::Bytes(bytes) = &held.content {
         return Ok(from_bytes(ask, &held.record, bytes, now));
     }
+    Box::pin(from_file(node, ask, held, now)).await
+}
+
+async fn from_file(
+    node: &'static Node,
+    ask: &Arc<Ask>,
+    held: &Held,
+    now: Stamp,
+) -> Result<Response<Body>, Broken> {
     let mut plan = Plan::new(ask, &held.record, held.content.length(), now);
     let (held, ask) = (held.clone(), ask.clone());
     let read = move |part: Option<Range<u64>>| {

@@ -29,6 +29,7 @@ struct Transfer {
     end: Option<u64>,
     proof: Proof,
     failures: u32,
+    is_relayed: bool,
 }
 
 /// How to tell that another source has the same version.
@@ -60,7 +61,8 @@ pub(super) fn protect(node: &'static Node, ask: Arc<Ask>, answer: &mut Answer, r
     let (end, needs_bytes) = (body.left().map(|n| at + n), matches!(proof, Proof::Prefix(_)));
     let guard = move |body: Body, at| {
         let length = body.left();
-        let transfer = Transfer { node, ask, body, at, end, proof, failures: 0 };
+        let transfer =
+            Transfer { node, ask, body, at, end, proof, failures: 0, is_relayed: relayed };
         let pieces = stream::try_unfold(transfer, |mut transfer| async move {
             Ok(transfer.next().await?.map(|piece| (piece, transfer)))
         });
@@ -73,7 +75,24 @@ pub(super) fn protect(node: &'static Node, ask: Arc<Ask>, answer: &mut Answer, r
 }
 
 impl Transfer {
+    /// A relay that began before its object was spread here would compete with that very copy.
+    async fn leave_relay(&mut self) {
+        let (node, key) = (self.node, &self.ask.key);
+        if matches!(self.proof, Proof::Validator(_))
+            && node.crowds.outlook().widths.contains_key(key)
+            && !node.cache.downloads.arriving(key).is_empty()
+        {
+            self.is_relayed = false;
+            if let Some(local) = Box::pin(self.rest()).await {
+                self.body = local;
+            }
+        }
+    }
+
     async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
+        if self.is_relayed {
+            self.leave_relay().await;
+        }
         loop {
             match self.body.try_next().await {
                 Ok(Some(piece)) => {

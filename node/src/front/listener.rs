@@ -34,7 +34,7 @@ use super::{
 use crate::{config::Limits, metrics::METRICS, node::Node, refusal::Refusal};
 
 /// Unsent bytes that the kernel holds for one client. More would hide that a slow one reads.
-const UNSENT: u32 = 512 << 10;
+pub(super) const UNSENT: u32 = 512 << 10;
 /// Refused connections that are given time to read why.
 static LINGERING: Semaphore = Semaphore::const_new(32);
 /// At a stop, how long an idle connection stays open for a request that is already on its way.

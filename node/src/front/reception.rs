@@ -178,7 +178,7 @@ impl Visit {
         {
             return Answer::refusal(StatusCode::LOOP_DETECTED, "the origin leads back to Shoal");
         } else if head.method == "PURGE" {
-            return self.purge(node, settings, client).await;
+            return Box::pin(self.purge(node, settings, client)).await;
         }
         let may_be_query =
             self.ask.terms.cache_queries && matches!(head.method.as_str(), "POST" | "QUERY");

@@ -11,14 +11,16 @@ use std::{
         Arc, LazyLock, Weak,
         atomic::{AtomicBool, Ordering::Relaxed},
     },
-    task::{Context, Poll, ready},
+    task::{Context, Poll},
 };
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 use shoal_storage::{BodyReader, CHUNK};
+use socket2::SockRef;
 use tokio::{io::Interest, net::TcpStream};
+
+use super::listener::UNSENT;
 
 /// Never touched, so it takes no memory.
 static STAND_IN: LazyLock<Vec<u8>> = LazyLock::new(|| vec![0; CHUNK as usize]);
@@ -29,6 +31,8 @@ pub(super) struct Loans {
     parts: Mutex<VecDeque<Weak<Part>>>,
     are_allowed: AtomicBool,
     are_open: AtomicBool,
+    /// The limit on unsent bytes is lifted.
+    is_unbounded: AtomicBool,
 }
 
 struct Part {
@@ -70,8 +74,16 @@ impl Loans {
         socket: &TcpStream,
         slices: &[IoSlice<'_>],
     ) -> Option<Poll<io::Result<usize>>> {
-        let part = self.oldest()?;
-        Some(poll_io(cx, socket, || part.write(socket, slices)))
+        let part = self.oldest();
+        // Unsent pages of a file take no memory, and with more of them there are fewer wake-ups.
+        let is_large = part.as_ref().map(|part| part.range.end - part.range.start == CHUNK);
+        let was_unbounded = self.is_unbounded.load(Relaxed);
+        if is_large.is_some_and(|is_large| is_large || was_unbounded) != was_unbounded {
+            self.is_unbounded.store(!was_unbounded, Relaxed);
+            let _ =
+                SockRef::from(socket).set_tcp_notsent_lowat(if was_unbounded { UNSENT } else { 0 });
+        }
+        part.map(|part| poll_io(cx, socket, || part.write(socket, slices)))
     }
 
     fn oldest(&self) -> Option<Arc<Part>> {
@@ -99,10 +111,7 @@ impl Part {
                 let mut offset = self.range.end - left as u64;
                 Ok(rustix::fs::sendfile(socket, &self.file, Some(&mut offset), left)?)
             }
-            Some(at) => {
-                let flags = SendFlags::MORE | SendFlags::NOSIGNAL;
-                Ok(sendmsg(socket, &slices[..at], &mut SendAncillaryBuffer::default(), flags)?)
-            }
+            Some(at) => Ok(rustix::io::writev(socket, &slices[..at])?),
         }
     }
 }
@@ -113,7 +122,13 @@ fn poll_io(
     write: impl Fn() -> io::Result<usize>,
 ) -> Poll<io::Result<usize>> {
     loop {
-        ready!(socket.poll_write_ready(cx))?;
+        if socket.poll_write_ready(cx)?.is_pending() {
+            // The kernel calls only when much is free. Any room shows that a slow client reads.
+            return match write() {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => Poll::Pending,
+                result => Poll::Ready(result),
+            };
+        }
         match socket.try_io(Interest::WRITABLE, &write) {
             Err(error) if error.kind() == io::ErrorKind::WouldBlock => {}
             result => return Poll::Ready(result),

@@ -117,8 +117,10 @@ impl Upstream {
         let began = Instant::now();
         let answered = self.first_answer(target, &errand).await;
         let (uri, mut response) = answered.inspect_err(|_| METRICS.origin_failures.add(1))?;
-        if errand.method == Method::GET || errand.method == Method::HEAD {
-            response = self.follow(uri, response, &mut errand).await?;
+        if (errand.method == Method::GET || errand.method == Method::HEAD)
+            && response.status().is_redirection()
+        {
+            response = Box::pin(self.follow(uri, response, &mut errand)).await?;
         }
         METRICS.origin_latency.observe(began.elapsed());
 
@@ -194,26 +196,35 @@ impl Upstream {
 
     /// Credentials go to the site's own origins, and to no other host.
     async fn send_to(&self, uri: &Uri, errand: &Errand) -> Result<Response<Incoming>, Unanswered> {
-        let mut headers = errand.headers.clone();
         let authority = uri.authority().map(|authority| authority.as_str()).unwrap_or_default();
         if !self.endpoints.iter().any(|endpoint| endpoint.is_at(authority)) {
+            let mut headers = errand.headers.clone();
             fields::remove_where(&mut headers, |name| {
                 matches!(name, "authorization" | "cookie" | "host" | "x-forwarded-for")
             });
-            return self.send(uri, headers, errand).await;
+            return Box::pin(self.send(uri, &headers, errand)).await;
         }
         // The site's credentials are for reading. A client that writes needs its own.
-        if headers.contains_key(header::AUTHORIZATION) || !errand.is_read {
-            return self.send(uri, headers, errand).await;
+        let has_proof = self.credentials.is_some() || self.tokens.is_some();
+        match has_proof && errand.is_read && !errand.headers.contains_key(header::AUTHORIZATION) {
+            true => Box::pin(self.send_with_proof(uri, errand)).await,
+            false => self.send(uri, &errand.headers, errand).await,
         }
-        let with = |proof: Option<HeaderValue>| {
-            let mut headers = headers.clone();
+    }
+
+    async fn send_with_proof(
+        &self,
+        uri: &Uri,
+        errand: &Errand,
+    ) -> Result<Response<Incoming>, Unanswered> {
+        let with = |proof: Option<HeaderValue>| async move {
+            let mut headers = errand.headers.clone();
             headers.extend(proof.map(|proof| (header::AUTHORIZATION, proof)));
-            self.send(uri, headers, errand)
+            self.send(uri, &headers, errand).await
         };
         let token = self.tokens.as_ref().and_then(|tokens| tokens.get(uri.path()));
         let response = with(token.or_else(|| self.credentials.clone())).await?;
-        match Box::pin(self.exchange_token(uri, &response)).await {
+        match self.exchange_token(uri, &response).await {
             Some(token) if errand.body.can_repeat() => with(Some(token)).await,
             _ => Ok(response),
         }
@@ -227,7 +238,7 @@ impl Upstream {
             self.credentials.iter().map(|proof| (header::AUTHORIZATION, proof.clone())).collect();
         let body = Replay::new(Body::EMPTY);
         let errand = Errand { method: Method::GET, headers: HeaderMap::new(), body, is_read: true };
-        let grant = self.send(&url, headers, &errand).await.ok()?.into_body();
+        let grant = self.send(&url, &headers, &errand).await.ok()?.into_body();
         let grant = Body::incoming(grant, self.patience, ()).gather(1 << 20).await.ok()?.ok()?;
         tokens.accept(uri.path(), &grant)
     }
@@ -235,15 +246,14 @@ impl Upstream {
     async fn send(
         &self,
         uri: &Uri,
-        headers: HeaderMap,
+        headers: &HeaderMap,
         errand: &Errand,
     ) -> Result<Response<Incoming>, Unanswered> {
-        let spare = errand.is_read.then(|| headers.clone());
-        match (self.send_once(uri, headers, errand).await, spare) {
-            (Err(error), Some(headers)) if error.hung_up && errand.body.can_repeat() => {
-                self.send_once(uri, headers, errand).await
+        match self.send_once(uri, headers.clone(), errand).await {
+            Err(error) if error.hung_up && errand.is_read && errand.body.can_repeat() => {
+                Box::pin(self.send_once(uri, headers.clone(), errand)).await
             }
-            (answer, _) => answer,
+            answer => answer,
         }
     }
 

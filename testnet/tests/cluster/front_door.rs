@@ -195,3 +195,43 @@ async fn read_until(stream: &mut TcpStream, wanted: &str) -> Result<()> {
     };
     eventually(&format!("{wanted:?} arrives"), has_come).await
 }
+
+#[tokio::test]
+async fn pipelined_responses_from_files_keep_their_order_and_their_bytes() -> Result<()> {
+    let file = |path: &str| {
+        Payload::new(path.len() as u64, if path == "/large" { 3 * MIB + 7 } else { 100_000 })
+    };
+    let origin =
+        Origin::start(async move |seen| Reply::file(&seen, file(&seen.path)).max_age(60)).await?;
+    let cluster = Cluster::before(&origin).start(1).await?;
+    let (node, paths) = (cluster.node(0), ["/large", "/hot", "/hotter", "/large"]);
+    let has_open_files = async || {
+        for path in paths {
+            node.get(path).expect(file(path)).await?;
+        }
+        let open = std::fs::read_dir(format!("/proc/{}/fd", node.pid()?))?.flatten();
+        Ok(open
+            .flat_map(|fd| fd.path().read_link())
+            .filter(|to| to.to_string_lossy().contains("/bodies/"))
+            .count()
+            == 2)
+    };
+    eventually("the hot files are kept open", has_open_files).await?;
+
+    let mut socket = tokio::net::TcpStream::connect(node.at.http).await?;
+    let requests = paths.map(|path| {
+        format!("HEAD {path} HTTP/1.1\r\nHost: x\r\n\r\nGET {path} HTTP/1.1\r\nHost: x\r\n\r\n")
+    });
+    socket.write_all(requests.concat().as_bytes()).await?;
+    let mut socket = tokio::io::BufReader::new(socket);
+    for expected in paths.map(file) {
+        let mut heads = String::new();
+        while heads.matches("\r\n\r\n").count() < 2 {
+            tokio::io::AsyncBufReadExt::read_line(&mut socket, &mut heads).await?;
+        }
+        let mut body = vec![0; expected.length as usize];
+        socket.read_exact(&mut body).await?;
+        assert!(expected.has_at(0, &body), "after {heads}");
+    }
+    Ok(())
+}

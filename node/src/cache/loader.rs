@@ -1,0 +1,57 @@
+//! Reading objects from the disk tier. Most come from the page cache, in less time than it takes
+//! to wake a thread and be woken in return. So those that are wanted together share one.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use parking_lot::Mutex;
+use shoal_storage::{Key, Object};
+use tokio::{sync::oneshot, time::timeout};
+
+use super::Record;
+use crate::{disk_threads::blocking, node::Node};
+
+/// A batch that takes longer is waiting for the disk. Then each read gets a thread of its own.
+const PATIENCE: Duration = Duration::from_millis(4);
+
+type Loaded = Option<Arc<Object<Record>>>;
+
+#[derive(Default)]
+pub(super) struct Loader(Mutex<Vec<(Key, oneshot::Sender<Loaded>)>>);
+
+impl Loader {
+    pub(super) async fn load(&'static self, node: &'static Node, key: Key) -> Loaded {
+        let (done, loaded) = oneshot::channel();
+        let is_first = {
+            let mut waiting = self.0.lock();
+            waiting.push((key, done));
+            waiting.len() == 1
+        };
+        if is_first {
+            tokio::spawn(self.load_waiting(node));
+        }
+        match loaded.await {
+            Ok(object) => object,
+            Err(_) => blocking(move || node.store.load(&key)).await,
+        }
+    }
+
+    async fn load_waiting(&self, node: &'static Node) {
+        // Other requests that are ready just now get their turn first.
+        tokio::task::yield_now().await;
+        let (keys, waiters): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut *self.0.lock()).into_iter().unzip();
+        let (deadline, is_alone) = (Instant::now() + PATIENCE, keys.len() == 1);
+        let batch = blocking(move || {
+            let in_time = keys.iter().take_while(|_| is_alone || Instant::now() < deadline);
+            in_time.map(|key| node.store.load(key)).collect::<Vec<_>>()
+        });
+        let loaded =
+            if is_alone { batch.await } else { timeout(PATIENCE, batch).await.unwrap_or_default() };
+        for (waiter, object) in waiters.into_iter().zip(loaded) {
+            let _ = waiter.send(object);
+        }
+    }
+}

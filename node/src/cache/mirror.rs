@@ -1,0 +1,59 @@
+//! The open file of a hot body that is also in memory. Sending that saves the kernel a copy.
+
+use std::sync::{
+    Arc, LazyLock, OnceLock,
+    atomic::{AtomicU32, Ordering::Relaxed},
+};
+
+use bytes::Bytes;
+use rustix::process::{Resource, getrlimit};
+use shoal_storage::{BodyReader, Entry, Key};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use super::{FilePart, Record};
+use crate::{body::Body, disk_threads::blocking, node::Node};
+
+/// Up to this, a copy costs less than a second system call.
+const LEAST: usize = 64 << 10;
+/// The hit at which the file is opened.
+const HOT: u32 = 8;
+
+static DESCRIPTORS: LazyLock<Semaphore> = LazyLock::new(|| {
+    Semaphore::new(
+        getrlimit(Resource::Nofile).current.map_or(4096, |most| (most / 16).min(4096)) as usize
+    )
+});
+
+#[derive(Debug, Default)]
+pub(super) struct Mirror {
+    hits: AtomicU32,
+    file: OnceLock<(BodyReader, SemaphorePermit<'static>)>,
+}
+
+/// `body` is some or all of the entry's `bytes`. The result reads the same.
+pub(super) fn prefer_file(
+    node: &'static Node,
+    key: Key,
+    entry: &Entry<Record>,
+    bytes: &Bytes,
+    body: &mut Body,
+) {
+    if bytes.len() <= LEAST || !matches!(body, Body::Whole(part) if part.len() == bytes.len()) {
+        return;
+    }
+    let mirror = &entry.meta.mirror;
+    if let Some((reader, _)) = mirror.file.get() {
+        *body = Body::File(Box::new(FilePart::backed_by(reader.clone(), bytes.clone())));
+    } else if mirror.hits.fetch_add(1, Relaxed) == HOT
+        && let Ok(descriptor) = DESCRIPTORS.try_acquire()
+    {
+        let (record, variant, bytes) = (Arc::clone(&entry.meta), entry.variant, bytes.clone());
+        tokio::spawn(blocking(move || {
+            let reader = node.store.open_file(&key, variant)?;
+            let length = reader.body().length()?;
+            // The entry on disk may have been replaced since.
+            (reader.read(0..length).ok()? == bytes && length == bytes.len() as u64)
+                .then(|| record.mirror.file.set((reader, descriptor)))
+        }));
+    }
+}
