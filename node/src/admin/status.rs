@@ -135,12 +135,12 @@ pub(super) async fn report(node: &'static Node) -> SelfReport {
 
 /// Blocks.
 fn crowd(node: &Node) -> Crowd {
-    let (outlook, nodes) = (node.crowds.outlook(), 1 + node.membership.view().live_peers().count());
+    let outlook = node.crowds.outlook();
     let describe = |(key, &width): (_, &usize)| {
         let object = node.store.inspect(key)?;
         let facts = &object.entries.first()?.meta.facts;
         let path = node.settings.load().sites.path_of(&facts.site, &facts.target);
-        Some(SpreadObject { site: facts.site.clone(), path, nodes: width.min(nodes) })
+        Some(SpreadObject { site: facts.site.clone(), path, nodes: width })
     };
     Crowd {
         state: outlook.state(),

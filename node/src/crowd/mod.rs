@@ -173,8 +173,10 @@ impl Crowds {
         let overrun = outlook.thresholds.filter(|thresholds| thresholds.is_overrun_by(demand));
         let needed = overrun.map_or(1, |thresholds| thresholds.width_for(demand));
 
-        if needed > width && width <= node.membership.glance().peers.len() {
-            self.bursts.lock().widen(key, demand);
+        let nodes = || 1 + node.membership.glance().live_peers().count();
+        if needed > width && width < nodes() {
+            let added = self.bursts.lock().widen(key, demand, nodes());
+            self.targets.lock().expect_copies(node.id, added);
         }
         width.max(needed)
     }

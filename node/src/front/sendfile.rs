@@ -123,6 +123,9 @@ fn poll_io(
 ) -> Poll<io::Result<usize>> {
     loop {
         if socket.poll_write_ready(cx)?.is_pending() {
+            if !tokio::task::coop::has_budget_remaining() {
+                return Poll::Pending;
+            }
             // The kernel calls only when much is free. Any room shows that a slow client reads.
             return match write() {
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => Poll::Pending,

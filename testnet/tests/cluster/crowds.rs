@@ -122,7 +122,7 @@ async fn a_crowd_is_spread_while_the_first_copy_is_arriving_and_narrows_afterwar
 
         // With redirects, one way in is enough.
         let crowd =
-            (0..32).map(|n| download(if redirects { entry } else { cluster.node(n) }, "/iso", n));
+            (0..48).map(|n| download(if redirects { entry } else { cluster.node(n) }, "/iso", n));
         let spreading = async {
             cluster.copies_reach("/iso", 4).await?;
             gate.open();

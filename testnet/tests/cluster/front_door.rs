@@ -198,11 +198,11 @@ async fn read_until(stream: &mut TcpStream, wanted: &str) -> Result<()> {
 
 #[tokio::test]
 async fn pipelined_responses_from_files_keep_their_order_and_their_bytes() -> Result<()> {
-    let file = |path: &str| {
+    fn file(path: &str) -> Payload {
         Payload::new(path.len() as u64, if path == "/large" { 3 * MIB + 7 } else { 100_000 })
-    };
+    }
     let origin =
-        Origin::start(async move |seen| Reply::file(&seen, file(&seen.path)).max_age(60)).await?;
+        Origin::start(async |seen| Reply::file(&seen, file(&seen.path)).max_age(60)).await?;
     let cluster = Cluster::before(&origin).start(1).await?;
     let (node, paths) = (cluster.node(0), ["/large", "/hot", "/hotter", "/large"]);
     let has_open_files = async || {

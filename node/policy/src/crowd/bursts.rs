@@ -115,20 +115,22 @@ impl<K: Hash + Eq + Copy> Bursts<K> {
                 let is_cause =
                     self.node.is_some() && is_crowd(demand) && demand.rate > thresholds.object;
                 if is_cause || self.objects.contains_key(&key) {
-                    self.widen(key, demand);
+                    self.widen(key, demand, nodes);
                 }
             }
         }
-        self.objects.values_mut().for_each(|it| it.width = it.width.min(nodes));
+
         let bursting = self.objects.keys().filter_map(|key| objects.get(key));
         let usual = node.rate - bursting.map(|(own, _)| own.rate).sum::<f64>();
         self.history.observe(usual.max(0.0), elapsed, now)
     }
 
     /// Begins or widens an object's burst. Between updates, a crowd would all land on one node.
-    pub fn widen(&mut self, key: K, demand: Demand) {
+    ///
+    /// Returns the number of nodes that this adds.
+    pub fn widen(&mut self, key: K, demand: Demand, nodes: usize) -> usize {
         let has_room = self.objects.len() < MAX_BURSTS || self.objects.contains_key(&key);
-        let Some(thresholds) = self.thresholds.filter(|_| has_room) else { return };
+        let Some(thresholds) = self.thresholds.filter(|_| has_room) else { return 0 };
         let begin = || {
             self.node.get_or_insert(Episode::new(thresholds.node));
             Spreading {
@@ -138,7 +140,9 @@ impl<K: Hash + Eq + Copy> Bursts<K> {
             }
         };
         let spreading = self.objects.entry(key).or_insert_with(begin);
-        spreading.width = spreading.width.max(thresholds.width_for(demand));
+        let added = thresholds.width_for(demand).min(nodes).saturating_sub(spreading.width);
+        spreading.width += added;
+        added
     }
 
     pub fn is_bursting(&self) -> bool {

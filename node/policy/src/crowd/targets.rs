@@ -7,6 +7,8 @@ const SLOW: Duration = Duration::from_millis(600);
 const QUICK: Duration = Duration::from_millis(200);
 /// Good reports in a row that end the skipping.
 const PROBATION: u32 = 5;
+/// What a copy weighs, in transfers.
+const COPY: u32 = 3;
 
 /// What was last heard from a node.
 #[derive(Clone, Copy, Debug)]
@@ -58,9 +60,18 @@ impl<N: Hash + Eq + Copy> Targets<N> {
         let fit = candidates.into_iter().filter(|&node| self.is_fit(node));
         let chosen =
             fit.min_by_key(|node| self.0.get(node).map_or(0, |target| target.transfers))?;
-        let target = self.0.entry(chosen).or_default();
-        target.transfers = target.transfers.saturating_add(1);
+        self.charge(chosen, 1);
         Some(chosen)
+    }
+
+    /// `node` is about to send copies. Each holds up many clients, so it should not have to compete.
+    pub fn expect_copies(&mut self, node: N, copies: usize) {
+        self.charge(node, COPY.saturating_mul(copies.try_into().unwrap_or(u32::MAX)));
+    }
+
+    fn charge(&mut self, node: N, transfers: u32) {
+        let target = self.0.entry(node).or_default();
+        target.transfers = target.transfers.saturating_add(transfers);
     }
 
     pub fn retain(&mut self, is_member: impl Fn(N) -> bool) {
