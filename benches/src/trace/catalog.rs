@@ -1,6 +1,6 @@
 //! From lines to events: objects get numbers, and lines that are a little out of order are sorted.
 
-use std::{collections::VecDeque, path::Path, time::Duration};
+use std::{collections::VecDeque, ops::Range, path::Path, time::Duration};
 
 use anyhow::{Context, Result, ensure};
 use hashbrown::HashTable;
@@ -11,6 +11,7 @@ use super::{Record, Summary, scan};
 
 /// A line is put back in its place if that is within so many lines.
 const SORTED: usize = 8192;
+const BATCH: usize = 256;
 /// Added to every time, since the first stamps have meanings of their own.
 const EPOCH: Duration = Duration::from_secs(7 * 24 * 3600);
 
@@ -50,6 +51,29 @@ struct Listed {
     size: u64,
 }
 
+/// Lines whose objects have no numbers yet.
+#[derive(Default)]
+struct Batch {
+    lines: Vec<Line>,
+    names: String,
+    /// In the whole trace so far.
+    reads: u64,
+}
+
+struct Line {
+    event: Event,
+    hash: u64,
+    name: Range<usize>,
+}
+
+#[derive(Default)]
+struct Sorter {
+    waiting: VecDeque<Event>,
+    /// The time of the last event that has left.
+    latest: Stamp,
+    late: u64,
+}
+
 /// A whole trace in memory, for work that takes several passes.
 pub(crate) struct Trace {
     pub(crate) catalog: Catalog,
@@ -81,35 +105,23 @@ impl Catalog {
         path: &Path,
         mut visit: impl FnMut(&Self, Event),
     ) -> Result<Summary> {
-        let (mut waiting, mut latest) = (VecDeque::<Event>::new(), Stamp::NEVER);
-        let (mut seen, mut ignored, mut late, mut reads) = (0, 0, 0, 0u64);
-        let summary = scan(path, |record| {
-            seen += 1;
-            let Some(mut event) = self.event(record, seen)? else {
-                ignored += 1;
-                return Ok(());
-            };
-            reads += u64::from(event.op == Op::Read);
-            late += u64::from(event.time < latest);
-            event.time = event.time.max(latest);
-            match waiting.back() {
-                Some(last) if last.time > event.time => {
-                    waiting
-                        .insert(waiting.partition_point(|other| other.time <= event.time), event);
-                }
-                _ => waiting.push_back(event),
-            }
-            if waiting.len() > SORTED
-                && let Some(event) = waiting.pop_front()
-            {
-                latest = event.time;
-                visit(self, event);
-            }
+        let (mut batch, mut sorter, mut ignored) = (Batch::default(), Sorter::default(), 0);
+        let mut pass_on = |catalog: &mut Self, batch: &mut Batch, kept| -> Result<()> {
+            catalog.number(batch, |event| sorter.insert(event))?;
+            sorter.take_beyond(kept).for_each(|event| visit(catalog, event));
             Ok(())
+        };
+        let summary = scan(path, |record| {
+            ignored += u64::from(!batch.add(record));
+            if batch.lines.len() < BATCH { Ok(()) } else { pass_on(self, &mut batch, SORTED) }
         })?;
-        waiting.into_iter().for_each(|event| visit(self, event));
-        ensure!(reads > 0, "{} has no GET with status 200 and a size above 0", path.display());
-        Ok(Summary { ignored, late, ..summary })
+        pass_on(self, &mut batch, 0)?;
+        ensure!(
+            batch.reads > 0,
+            "{} has no GET with status 200 and a size above 0",
+            path.display()
+        );
+        Ok(Summary { ignored, late: sorter.late, ..summary })
     }
 
     pub(crate) fn len(&self) -> usize {
@@ -121,41 +133,74 @@ impl Catalog {
         &self.names[start..self.ends[id.index()]]
     }
 
-    fn event(&mut self, record: &Record<'_>, line: u64) -> Result<Option<Event>> {
+    /// Empties the batch.
+    fn number(&mut self, batch: &mut Batch, mut visit: impl FnMut(Event)) -> Result<()> {
+        // In a loop this short, the processor waits for many cache misses at once.
+        for &Line { hash, .. } in &batch.lines {
+            std::hint::black_box(self.index.find(hash, |it| it.hash == hash));
+        }
+        for Line { event, hash, name } in batch.lines.drain(..) {
+            let next =
+                ObjectId(self.ends.len().try_into().ok().context("it has over 4 billion objects")?);
+            let listed =
+                self.index.entry(hash, |it| it.hash == hash, |it| it.hash).or_insert_with(|| {
+                    self.names.push_str(&batch.names[name]);
+                    self.ends.push(self.names.len());
+                    Listed { hash, id: next, size: 0 }
+                });
+            let listed = listed.into_mut();
+            if event.op != Op::Read || listed.size == 0 {
+                listed.size = event.size;
+            }
+            visit(Event { size: listed.size, object: listed.id, ..event });
+        }
+        batch.names.clear();
+        Ok(())
+    }
+}
+
+impl Batch {
+    /// False if the record is of no concern to a cache.
+    fn add(&mut self, record: &Record<'_>) -> bool {
         let is = |method: &str| record.method.eq_ignore_ascii_case(method);
-        let op = match record.status {
-            200 if record.bytes > 0 && is("GET") => Op::Read,
-            200..400 if is("DELETE") => Op::Delete,
-            200..400 if is("PUT") || is("POST") || is("PATCH") => Op::Write,
-            _ => return Ok(None),
+        let (op, size) = match record.status {
+            200 if record.bytes > 0 && is("GET") => (Op::Read, record.bytes),
+            200..400 if is("DELETE") => (Op::Delete, 0),
+            200..400 if is("PUT") || is("POST") || is("PATCH") => (Op::Write, 0),
+            _ => return false,
         };
-        let hash = xxh3_64(record.key.as_bytes());
-        let next =
-            ObjectId(self.ends.len().try_into().ok().context("it has over 4 billion objects")?);
-        let listed =
-            self.index.entry(hash, |it| it.hash == hash, |it| it.hash).or_insert_with(|| {
-                self.names.push_str(&record.key);
-                self.ends.push(self.names.len());
-                Listed { hash, id: next, size: 0 }
-            });
-        let listed = listed.into_mut();
-        listed.size = match (op, listed.size) {
-            (Op::Read, 0) => record.bytes,
-            (Op::Read, size) => size,
-            _ => 0,
-        };
+        self.reads += u64::from(op == Op::Read);
         let client = ClientId(if record.client.is_empty() {
-            line
+            self.reads
         } else {
             xxh3_64(record.client.as_bytes())
         });
-        Ok(Some(Event {
-            time: record.time + EPOCH,
-            size: listed.size,
-            client,
-            object: listed.id,
-            op,
-        }))
+        let event = Event { time: record.time + EPOCH, size, client, object: ObjectId(0), op };
+        let name = self.names.len()..self.names.len() + record.key.len();
+        self.names.push_str(&record.key);
+        self.lines.push(Line { event, hash: xxh3_64(record.key.as_bytes()), name });
+        true
+    }
+}
+
+impl Sorter {
+    fn insert(&mut self, mut event: Event) {
+        self.late += u64::from(event.time < self.latest);
+        event.time = event.time.max(self.latest);
+        match self.waiting.back() {
+            Some(last) if last.time > event.time => {
+                let place = self.waiting.partition_point(|other| other.time <= event.time);
+                self.waiting.insert(place, event);
+            }
+            _ => self.waiting.push_back(event),
+        }
+    }
+
+    /// The earliest events, which leaves so many.
+    fn take_beyond(&mut self, kept: usize) -> impl Iterator<Item = Event> {
+        let count = self.waiting.len().saturating_sub(kept);
+        self.latest = count.checked_sub(1).map_or(self.latest, |last| self.waiting[last].time);
+        self.waiting.drain(..count)
     }
 }
 

@@ -16,6 +16,12 @@ const NAMES: [&[&str]; 6] = [
     &["status"],
 ];
 
+/// What a row has where the file lacks the column.
+const BLANK: [Cow<'_, str>; 6] = {
+    use Cow::Borrowed as Text;
+    [Text(""), Text(""), Text(""), Text(""), Text("GET"), Text("200")]
+};
+
 pub(super) struct Columns {
     separator: u8,
     /// For each column of the file, its place in [`NAMES`].
@@ -46,7 +52,7 @@ impl Columns {
     }
 
     pub(super) fn parse<'a>(&self, line: &'a str) -> Result<Record<'a>, String> {
-        let (mut cells, mut count) = (["", "", "", "", "GET", "200"].map(Cow::Borrowed), 0);
+        let (mut cells, mut count) = (BLANK, 0);
         split(line, self.separator, |column, cell| {
             // Spreadsheets pad rows with empty cells.
             if column < self.roles.len() || !cell.is_empty() {
@@ -80,10 +86,14 @@ impl Columns {
 
 fn split<'a>(line: &'a str, separator: u8, mut visit: impl FnMut(usize, Cow<'a, str>)) {
     if memchr::memchr(b'"', line.as_bytes()).is_none() {
-        return line
-            .split(char::from(separator))
-            .enumerate()
-            .for_each(|(n, cell)| visit(n, cell.trim().into()));
+        let (ends, mut start) = (memchr::memchr_iter(separator, line.as_bytes()), 0);
+        for (column, end) in ends.chain([line.len()]).enumerate() {
+            let cell = &line[std::mem::replace(&mut start, end + 1)..end];
+            let is_bare = |edge: Option<&u8>| edge.is_none_or(u8::is_ascii_graphic);
+            let is_trimmed = is_bare(cell.as_bytes().first()) && is_bare(cell.as_bytes().last());
+            visit(column, if is_trimmed { cell } else { cell.trim() }.into());
+        }
+        return;
     }
     let mut reader = csv_core::ReaderBuilder::new().delimiter(separator).build();
     let (mut rest, mut cell) = (line.as_bytes(), vec![0; line.len()]);

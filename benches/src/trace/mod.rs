@@ -70,7 +70,7 @@ fn scan_lines(
 ) -> Result<Summary> {
     let (mut summary, mut format, mut dates) = (Summary::default(), None, Dates::default());
     while let Some((number, line)) = lines.next()? {
-        if line.trim_matches([' ', '\t', ',', ';']).is_empty() {
+        if line.bytes().all(|byte| matches!(byte, b' ' | b'\t' | b',' | b';')) {
             continue;
         }
         if !matches!(format, Some(Format::Log(_))) && summary.good_lines == 0 {
@@ -149,7 +149,7 @@ fn time_of_number(text: &str) -> Option<Stamp> {
     } else {
         1.0
     };
-    Some(Stamp((number * unit).round() as u64))
+    Some(Stamp((number * unit + 0.5) as u64))
 }
 
 /// RFC 3339, or the same without an offset, which then counts as UTC.
