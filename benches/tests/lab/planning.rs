@@ -19,7 +19,7 @@ fn a_plan_meets_its_targets_and_a_smaller_disk_would_not() {
         "plan trace --offload 80 --max-nodes {} --node-bandwidth 45kB/s",
         nodes - 1.0
     ));
-    assert!(fewer.unwrap_err().contains("on one node"));
+    assert!(fewer.unwrap_err().contains(&format!("even {} nodes", nodes - 1.0)));
     let smaller = lab.run(&format!(
         "plan trace --offload 80 --max-nodes {nodes} --node-bandwidth 45kB/s --max-disk {}",
         disk * 0.6
@@ -34,7 +34,7 @@ fn a_plan_meets_its_targets_and_a_smaller_disk_would_not() {
 
 #[test]
 fn pins_even_out_a_few_hot_objects_whose_names_stay_text() {
-    let lines = (0..2000).map(|n| format!("{n},/<b>it's $({}),100000\n", n % 12));
+    let lines = (0..2000).map(|n| format!("{n},/<b>it's $({}),100000\n", n / 4 % 12));
     let lab = Lab::with("time,key,size\n".to_owned() + &lines.collect::<String>());
     let member = |n| {
         format!(

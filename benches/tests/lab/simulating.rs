@@ -6,7 +6,7 @@ use crate::{Lab, number, shop};
 fn hashing_saves_room_and_duplication_saves_a_failed_nodes_hits() {
     let all = "--scheme standalone,icp,hash,duplicated,local";
     let result = Lab::with(shop(12_000)).json(&format!(
-        "simulate trace --nodes 4 --capacity 16MB --memory-size 1MB --fail 2@2h+5m {all}"
+        "simulate trace --nodes 4 --capacity 16MB --memory-size 1MB --downtime 5 --outage 20s {all}"
     ));
     let of = |name| [0, 1, 2, 3, 4].map(|n| number(&result["runs"][n], name));
 
@@ -25,6 +25,20 @@ fn hashing_saves_room_and_duplication_saves_a_failed_nodes_hits() {
             .iter()
             .zip(of("miss_ratio"))
             .all(|(&memory, miss)| memory > 0.0 && memory <= 1.0 - miss)
+    );
+}
+
+#[test]
+fn a_listed_outage_costs_a_single_copy_and_not_a_duplicated_one() {
+    let lab = Lab::with(
+        "time,key,size\n".to_owned()
+            + &(0..1000).map(|n| format!("{n},/{},1\n", n % 50)).collect::<String>(),
+    );
+    let runs = &lab
+        .json("simulate trace --nodes 3 --capacity 1MB --scheme hash,duplicated --fail 2@500+50")["runs"];
+    assert_eq!([0, 1].map(|n| number(&runs[n], "failed_node_hit_ratio")), [0.0, 1.0]);
+    assert!(
+        lab.run("simulate trace --capacity 1MB --fail 2@5").unwrap_err().contains("there are 1")
     );
 }
 
