@@ -24,7 +24,7 @@ use state::{Span, State};
 use tokio::sync::Notify;
 
 use super::{Ask, Content, Held, Record, stored_body};
-use crate::{body::Broken, node::Node, peer::Pace};
+use crate::{body::Broken, disk_threads::blocking, node::Node, peer::Pace};
 
 pub(crate) struct Download {
     node: &'static Node,
@@ -81,12 +81,22 @@ impl Download {
         file: &Arc<BodyFile>,
     ) -> Result<Arc<Self>, Broken> {
         let reader = stored_body::open(file).await?;
-        Ok(node.cache.downloads.of_file(file.id(), || {
+        let download = node.cache.downloads.of_file(file.id(), || {
             let origins = Origins { length: file.length(), peer: None, pace: Pace::Client };
             let download = Self::new(node, held.key, held.variant, held.record.clone(), origins);
             download.state.lock().adopt(BodyWriter::new(reader));
             download
-        }))
+        });
+        // One run may store the entry just after another has found it outdated and removed it.
+        if download.is_spoilt() {
+            download.remove_version().await;
+        }
+        Ok(download)
+    }
+
+    async fn remove_version(&self) {
+        let (node, key, version) = (self.node, self.key, self.record.facts.version);
+        let _ = blocking(move || node.store.remove(&key, |old| old.facts.version == version)).await;
     }
 
     /// Lists the download for all requests to find, and starts its first run.

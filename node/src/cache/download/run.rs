@@ -16,7 +16,7 @@ use super::{
 use crate::{
     body::Broken,
     cache::{Ask, largest_body},
-    disk_threads::{blocking, writing},
+    disk_threads::writing,
     metrics::METRICS,
     peer::Pace,
 };
@@ -267,10 +267,7 @@ impl Runner {
                 Phase::Failed(broken)
             }
             Err(Unavailable::Changed) => {
-                let version = facts.version;
-                let _ =
-                    blocking(move || node.store.remove(&key, |old| old.facts.version == version))
-                        .await;
+                download.remove_version().await;
                 let broken = Broken::Cluster("the object has changed at the origin".into());
                 let mut state = download.state.lock();
                 (state.spoilt, state.incomplete) = (Some(broken.clone()), true);
