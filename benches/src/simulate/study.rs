@@ -28,6 +28,9 @@ pub(crate) struct Options {
     /// Divide the requests, the objects and the capacities by this
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=10_000))]
     shrink: u32,
+    /// Only hash routing, duplication and local caching, at these capacities
+    #[arg(long, value_name = "GB", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..=10_000))]
+    only: Vec<u64>,
     #[command(flatten)]
     output: Output,
 }
@@ -73,14 +76,18 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         gigabytes: 64,
         copy_interval: 0,
     };
-    let mut cases: Vec<_> = GIGABYTES
+    let capacities = if options.only.is_empty() { &GIGABYTES[..] } else { &options.only };
+    let mut cases: Vec<_> = capacities
         .iter()
         .flat_map(|&gigabytes| SCHEMES.map(|scheme| Case { gigabytes, scheme, ..usual }))
         .collect();
-    cases.extend([1, 8].map(|copy_interval| Case { copy_interval, ..usual }));
-    cases.extend([Scheme::Standalone, Scheme::Icp].map(|scheme| Case { scheme, ..usual }));
-    cases.push(Case { policy: Policy::S3Fifo, ..usual });
-    cases.extend(SCHEMES.map(|scheme| Case { scheme, nodes: 64, ..usual }));
+    let on_curves = cases.len();
+    if options.only.is_empty() {
+        cases.extend([1, 8].map(|copy_interval| Case { copy_interval, ..usual }));
+        cases.extend([Scheme::Standalone, Scheme::Icp].map(|scheme| Case { scheme, ..usual }));
+        cases.push(Case { policy: Policy::S3Fifo, ..usual });
+        cases.extend(SCHEMES.map(|scheme| Case { scheme, nodes: 64, ..usual }));
+    }
 
     let (bar, mut runs) = (progress("simulating", cases.len() as u64), Vec::new());
     for group in cases.chunk_by(|a, b| a.nodes == b.nodes) {
@@ -105,10 +112,11 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         }
     }
     drop(bar);
-    options.output.show(&report(&runs, &workload, objects), &runs)
+    options.output.show(&report(&runs, on_curves, &workload, objects), &runs)
 }
 
-fn report(runs: &[Run], workload: &Zipf, objects: u32) -> Report {
+/// The first `on_curves` runs differ only in their scheme and capacity.
+fn report(runs: &[Run], on_curves: usize, workload: &Zipf, objects: u32) -> Report {
     let mut report = Report::new("Duplicated hash routing");
     report.say(format!(
         "{} requests for {objects} distinct objects. The second half is counted.",
@@ -132,10 +140,7 @@ fn report(runs: &[Run], workload: &Zipf, objects: u32) -> Report {
     let mut plot = |title, figure: fn(&Outcome) -> f64| {
         let plot = Plot::new(title, ("Gigabytes in all", Unit::Count), ("Hit ratio", Unit::Share));
         report.plot(SCHEMES.iter().fold(plot, |plot, &scheme| {
-            let own = runs
-                .iter()
-                .take(GIGABYTES.len() * SCHEMES.len())
-                .filter(|run| run.case.scheme == scheme);
+            let own = runs.iter().take(on_curves).filter(|run| run.case.scheme == scheme);
             plot.line(scheme, own.map(|run| (run.case.gigabytes as f64, figure(&run.outcome))))
         }));
     };

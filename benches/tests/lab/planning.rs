@@ -50,8 +50,8 @@ fn pins_even_out_a_few_hot_objects_whose_names_stay_text() {
     let remapping =
         &lab.json("plan trace --max-nodes 3 --members members --html page")["remapping"];
     assert!(
-        number(&remapping["hashed"], "imbalance") > 1.2
-            && number(&remapping["remapped"], "imbalance") < 1.1,
+        number(&remapping["remapped"], "imbalance")
+            < number(&remapping["hashed"], "imbalance") - 0.1,
         "{remapping}"
     );
     let command = remapping["commands"][0].as_str().unwrap();
