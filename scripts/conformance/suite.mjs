@@ -41,9 +41,11 @@ const { default: suites } = await load('http-cache-tests/tests/index.mjs')
 const { runTests, getResults } = await load('http-cache-tests/client/runner.mjs')
 const { determineTestResult } = await load('http-cache-tests/lib/display.mjs')
 
+// This client would wait for ever for a body that is cut short.
+const timeout = 30_000
 // Each test has a random id, which picks the node that its client talks to.
 const throughSomeNode = (path, options) =>
-  fetch(nodes[parseInt(path.match(/[0-9a-f]{8}/)[0], 16) % nodes.length] + path, options)
+  fetch(nodes[parseInt(path.match(/[0-9a-f]{8}/)[0], 16) % nodes.length] + path, { ...options, timeout })
 
 const tests = suites.flatMap((suite) => suite.tests)
 const chosen = onlyTest ? [{ ...tests.find((test) => test.id === onlyTest), dump: true }] : tests

@@ -41,7 +41,8 @@ pub(crate) const VIA: HeaderValue = HeaderValue::from_static("1.1 shoal");
 
 pub(crate) struct Upstream {
     endpoints: Vec<Endpoint>,
-    pool: pool::Pool,
+    reads: pool::Pool,
+    writes: pool::Pool,
     turns: Arc<Semaphore>,
     patience: Duration,
     credentials: Option<HeaderValue>,
@@ -76,7 +77,8 @@ impl Upstream {
                 .iter()
                 .map(|url| Endpoint::parse(url))
                 .collect::<Result<_>>()?,
-            pool: pool::new(site)?,
+            reads: pool::new(site, pool::IDLE_FOR_READS)?,
+            writes: pool::new(site, pool::IDLE_FOR_WRITES)?,
             turns: Arc::new(Semaphore::new(site.max_fetches.get() as usize)),
             patience: site.response_timeout.0,
             credentials: site.credentials_file.as_deref().map(credentials::read).transpose()?,
@@ -268,7 +270,7 @@ impl Upstream {
         *request.headers_mut() = headers;
         METRICS.origin_requests.add(1);
 
-        let mut response = self.pool.request(request);
+        let mut response = if errand.is_read { &self.reads } else { &self.writes }.request(request);
         loop {
             match timeout(self.patience, &mut response).await {
                 Ok(Ok(response)) => return Ok(response),

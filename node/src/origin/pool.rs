@@ -26,6 +26,11 @@ use crate::{
 
 pub(super) type Pool = Client<HttpsConnector<HttpConnector>, Body>;
 
+/// A read that meets a connection just as the origin closes it is sent again. A write cannot be,
+/// so it takes only connections that have been idle for less time than servers usually allow.
+pub(super) const IDLE_FOR_READS: Duration = Duration::from_secs(30);
+pub(super) const IDLE_FOR_WRITES: Duration = Duration::from_secs(1);
+
 static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
     let mut roots = RootCertStore::empty();
     roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
@@ -33,7 +38,7 @@ static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
 });
 
 /// Blocks.
-pub(super) fn new(site: &SiteConfig) -> Result<Pool> {
+pub(super) fn new(site: &SiteConfig, idle: Duration) -> Result<Pool> {
     let mut roots = SYSTEM_ROOTS.clone();
     if let Some(path) = &site.ca_file {
         for certificate in read_certificates(path)? {
@@ -54,7 +59,7 @@ pub(super) fn new(site: &SiteConfig) -> Result<Pool> {
     let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http();
     Ok(Client::builder(TokioExecutor::new())
         .pool_timer(TokioTimer::new())
-        .pool_idle_timeout(Duration::from_secs(30))
+        .pool_idle_timeout(idle)
         .pool_max_idle_per_host(256)
         .http1_max_headers(256)
         .build(connector.enable_http1().wrap_connector(tcp)))
@@ -72,7 +77,9 @@ pub(crate) fn read_certificates(path: &Path) -> Result<Vec<CertificateDer<'stati
 
 /// Calls a webhook.
 pub(crate) async fn post_json(url: &str, value: &impl serde::Serialize) -> Result<(), String> {
-    let pool = blocking(|| new(&SiteConfig::default())).await.map_err(|error| error.to_string())?;
+    let pool = blocking(|| new(&SiteConfig::default(), IDLE_FOR_WRITES))
+        .await
+        .map_err(|error| error.to_string())?;
     let body = Body::from(serde_json::to_vec(value).map_err(|error| error.to_string())?);
     let request = http::Request::post(url).header(http::header::CONTENT_TYPE, "application/json");
     let request = request.body(body).map_err(|error| error.to_string())?;

@@ -169,3 +169,19 @@ async fn a_site_may_pass_the_host_on_and_read_with_its_own_credentials() -> Resu
     assert!(cluster.node(0).request("DELETE", "/").await?.text().ends_with("None"));
     Ok(())
 }
+
+#[tokio::test]
+async fn a_write_does_not_take_an_idle_connection_that_the_origin_may_be_closing() -> Result<()> {
+    let origin = crate::plain_origin().await?;
+    let cluster = Cluster::before(&origin).start(1).await?;
+    let node = cluster.node(0);
+    node.get("/a").await?;
+    node.request("PUT", "/b").await?;
+    assert_eq!(origin.connections(), 2);
+
+    tokio::time::sleep(std::time::Duration::from_millis(1100)).await;
+    node.request("PUT", "/b").await?;
+    node.get("/c").await?;
+    assert_eq!(origin.connections(), 3, "only the write has a new one");
+    Ok(())
+}
