@@ -89,7 +89,8 @@ async fn hits_among_marks(origin: &Origin) -> Result<()> {
     Ok(())
 }
 
-async fn purge(node: &Node, target: PurgeTarget, nodes: usize) -> Result<Duration> {
+/// The time until so many `nodes` have confirmed it.
+pub(crate) async fn purge(node: &Node, target: PurgeTarget, nodes: usize) -> Result<Duration> {
     let request = PurgeRequest { target, site: None, soft: false, delayed: false };
     let call = node.admin("POST", "/v1/purge")?.body(serde_json::to_vec(&request)?);
     let began = Instant::now();

@@ -5,9 +5,11 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::{Context, Result, ensure};
-use shoal_api::{ByteSize, PurgeOutcome, PurgeRequest, PurgeTarget, State};
+use anyhow::{Context, Result};
+use shoal_api::{ByteSize, PurgeTarget, State};
 use shoal_testnet::{Cluster, Node, Origin, Reply, Usage, eventually};
+
+use crate::invalidation::purges::purge;
 
 const REST: Duration = Duration::from_secs(10);
 const PURGES: usize = 60;
@@ -27,7 +29,7 @@ pub(super) async fn run(count: usize) -> Result<()> {
 
     let mut times = Vec::new();
     for n in 0..PURGES {
-        times.push(purge(cluster.node(n), n, count).await?);
+        times.push(purge(cluster.node(n), PurgeTarget::Url(format!("/{n}")), count).await?);
     }
     times.sort_unstable();
     let (median, slowest) = (times[PURGES / 2], times[PURGES - 1]);
@@ -67,15 +69,4 @@ fn loopback_traffic() -> Result<ByteSize> {
     let counters = devices.lines().find_map(|line| line.trim_start().strip_prefix("lo:"));
     let bytes = counters.and_then(|counters| counters.split_whitespace().next()?.parse().ok());
     bytes.map(ByteSize).context("/proc/net/dev does not count loopback")
-}
-
-async fn purge(node: &Node, n: usize, nodes: usize) -> Result<Duration> {
-    let target = PurgeTarget::Url(format!("/{n}"));
-    let request = PurgeRequest { target, site: None, soft: false, delayed: false };
-    let call = node.admin("POST", "/v1/purge")?.body(serde_json::to_vec(&request)?);
-    let began = Instant::now();
-    let (got, took) = (call.await?, began.elapsed());
-    let outcome: PurgeOutcome = serde_json::from_slice(&got.body)?;
-    ensure!(outcome.applied.len() == nodes, "only {:?} applied a purge", outcome.applied);
-    Ok(took)
 }
