@@ -116,6 +116,8 @@ async fn a_node_that_returns_on_a_new_address_keeps_its_identity_and_its_objects
     let mut cluster = Cluster::before(&origin).start(3).await?;
     sweep(OBJECTS, |n| cluster.node(n)).await?;
     let before: Vec<Member> = cluster.node(0).api("/v1/members").await?;
+    let are_on_disk = async || Ok(cluster.total("shoal_objects").await? == OBJECTS as f64);
+    eventually("the latest fills are on disk", are_on_disk).await?;
 
     let mover = &mut cluster.nodes_mut()[2];
     mover.kill();
