@@ -1,6 +1,6 @@
 //! The entry node's part: a hit from what it holds itself, or else the way to the key's owners.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering};
 
 use shoal_membership::NodeId;
 use shoal_policy::{
@@ -52,7 +52,8 @@ fn fresh<'a>(node: &Node, ask: &Ask, object: &'a Object<Record>) -> Option<&'a E
     let entry = matching.max_by_key(|entry| entry.meta.requested)?;
     let is_fresh = entry.meta.age(ask.arrived) < entry.meta.facts.freshness.lifetime;
     let judged = held::usable(node, ask, &entry.meta, ask.arrived)?;
-    (is_fresh && judged == (Usable::Yes, Verdict::Live)).then_some(entry)
+    let has_rival = entry.meta.has_rival.load(Ordering::Relaxed);
+    (is_fresh && !has_rival && judged == (Usable::Yes, Verdict::Live)).then_some(entry)
 }
 
 /// Answers from anywhere in the cluster. A transfer that a node's failure cuts goes on from another.
