@@ -11,7 +11,7 @@ use shoal_storage::{Entry, Object};
 use tracing::debug;
 
 use super::{
-    Answer, Ask, Basis, Fate, Handling, Holdings, Record, Why,
+    Answer, Ask, Basis, Content, Fate, Handling, Holdings, Record, Why,
     held::{self, matches},
     mirror, owner, reply, resume,
 };
@@ -76,8 +76,13 @@ pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bo
     }
     let holdings = Holdings::of(node, ask.key).await;
     let here = holdings.best(node, &ask);
+    // A copy that is arriving gets no further than its source, and only the owner can fetch ahead.
+    let may_be_far = ask.audience != Audience::Nobody && ask.range().is_some();
+    let suffices = |content: &Content| {
+        content.parts().is_none() && !(may_be_far && matches!(content, Content::Arriving(_)))
+    };
     let why = match &here {
-        Ok(copy) if copy.usable == Usable::Yes && copy.held.content.parts().is_none() => {
+        Ok(copy) if copy.usable == Usable::Yes && suffices(&copy.held.content) => {
             return (answer_here(node, ask).await, false);
         }
         Ok(copy) if copy.usable == Usable::NotForThisRequest => Why::Request,
