@@ -61,6 +61,16 @@ impl Fields {
         Some(headers)
     }
 
+    /// Names and values, which are not checked.
+    pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let mut start = 0;
+        memchr::memchr_iter(b'\n', &self.0).filter_map(move |end| {
+            let line = &self.0[std::mem::replace(&mut start, end + 1)..end];
+            let colon = memchr::memchr(b':', line)?;
+            Some((&line[..colon], &line[colon + 1..]))
+        })
+    }
+
     pub(crate) fn size(&self) -> usize {
         self.0.len()
     }

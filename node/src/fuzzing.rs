@@ -12,6 +12,11 @@ use shoal_storage::Meta;
 use crate::cache::Record;
 pub use crate::peer::fuzzing::peer_frame;
 
+/// Reads `data` as a client's HTTP/1 requests.
+pub fn client_bytes(data: &[u8]) {
+    crate::front::client_bytes(data);
+}
+
 /// Reads `data` as each kind of key and row in the index, and as the record inside a row.
 pub fn index_record(data: &[u8]) {
     shoal_storage::fuzzing::keys_and_rows::<Record>(data);

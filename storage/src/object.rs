@@ -42,6 +42,13 @@ impl Body {
         }
     }
 
+    pub fn bytes(&self) -> Option<&Bytes> {
+        match self {
+            Self::Bytes(bytes) => Some(bytes),
+            Self::File(_) => None,
+        }
+    }
+
     pub fn is_whole(&self) -> bool {
         match self {
             Self::Bytes(_) => true,

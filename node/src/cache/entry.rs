@@ -1,20 +1,15 @@
-//! The entry node's part: a hit from what it holds itself, or else the way to the key's owners.
+//! The entry node's part: an answer from what it holds itself, or else the way to the key's owners.
 
-use std::sync::{Arc, atomic::Ordering};
+use std::sync::Arc;
 
 use shoal_membership::NodeId;
 use shoal_policy::{
     cache::Usable,
     invalidation::{Bar, Verdict},
 };
-use shoal_storage::{Entry, Object};
 use tracing::debug;
 
-use super::{
-    Answer, Ask, Basis, Content, Fate, Handling, Holdings, Record, Why,
-    held::{self, matches},
-    mirror, owner, reply, resume,
-};
+use super::{Answer, Ask, Basis, Content, Fate, Handling, Holdings, Record, Why, owner, resume};
 use crate::{
     crowd::{Audience, Referral},
     disk_threads::blocking,
@@ -25,36 +20,6 @@ use crate::{
 
 /// Peers that are tried before this node fetches by itself.
 const MAX_PEERS: usize = 3;
-
-/// A fresh entry in memory. This takes no lock that all keys share, and never waits.
-pub(crate) fn hit_in_memory(node: &'static Node, ask: &Ask) -> Option<Answer> {
-    let respond = |entry: &Entry<Record>, tier| {
-        let shoal_storage::Body::Bytes(bytes) = &entry.body else { return None };
-        let mut response = reply::from_bytes(ask, &entry.meta, bytes, ask.arrived);
-        mirror::prefer_file(node, ask.key, entry, bytes, response.body_mut());
-        node.signature.sign(response.headers_mut(), Handling::Hit);
-        Some(Answer { response, tier, basis: Basis::of(&entry.meta) })
-    };
-    let Some(object) = node.store.in_memory(&ask.key) else {
-        let object = node.cache.local.get(ask)?;
-        node.store.touch(&object);
-        return respond(fresh(node, ask, &object)?, Tier::Local);
-    };
-    let entry = fresh(node, ask, &object)?;
-    let answer = respond(entry, Tier::Memory)?;
-    node.store.touch(&object);
-    node.duplicator.after_hit(ask, entry.variant, &entry.meta);
-    Some(answer)
-}
-
-fn fresh<'a>(node: &Node, ask: &Ask, object: &'a Object<Record>) -> Option<&'a Entry<Record>> {
-    let matching = object.entries.iter().filter(|entry| matches(ask, &entry.meta, entry.variant));
-    let entry = matching.max_by_key(|entry| entry.meta.requested)?;
-    let is_fresh = entry.meta.age(ask.arrived) < entry.meta.facts.freshness.lifetime;
-    let judged = held::usable(node, ask, &entry.meta, ask.arrived)?;
-    let has_rival = entry.meta.has_rival.load(Ordering::Relaxed);
-    (is_fresh && !has_rival && judged == (Usable::Yes, Verdict::Live)).then_some(entry)
-}
 
 /// Answers from anywhere in the cluster. A transfer that a node's failure cuts goes on from another.
 pub(crate) async fn answer(node: &'static Node, ask: Ask) -> Answer {

@@ -35,7 +35,7 @@ pub(crate) struct Facts {
     pub(crate) site: String,
     pub(crate) target: String,
     status: u16,
-    fields: Fields,
+    pub(super) fields: Fields,
     pub(crate) tags: Vec<Fingerprint>,
     pub(crate) freshness: Freshness,
     pub(crate) version: Version,
@@ -51,6 +51,8 @@ pub(crate) struct Record {
     pub(crate) status: StatusCode,
     pub(crate) headers: HeaderMap,
     pub(crate) vary: Vary,
+    /// Its fields need only `Age`, `Cache-Status` and the length added, and none changed.
+    pub(super) is_plain: bool,
     /// The last epoch of the marks in which it was found live.
     pub(crate) live_in: AtomicU64,
     pub(crate) offer: OfferTimer,
@@ -126,7 +128,14 @@ impl Record {
 
     fn new(facts: Facts, requested: Stamp, born: Stamp) -> Option<Self> {
         let headers = facts.fields.unpack()?;
+        let is_rewritten = |(name, _): (&[u8], _)| {
+            matches!(name, b"cache-status" | b"location" | b"content-location")
+        };
+        let is_plain = facts.status != 204
+            && headers.contains_key(http::header::DATE)
+            && !facts.fields.iter().any(is_rewritten);
         Some(Self {
+            is_plain,
             status: StatusCode::from_u16(facts.status).ok()?,
             vary: Vary::of(&headers)?,
             facts,

@@ -65,6 +65,11 @@ impl Signature {
         Self { name, hit }
     }
 
+    /// The whole field, for a hit on an entry that has none.
+    pub(super) fn hit(&self) -> &[u8] {
+        self.hit.as_bytes()
+    }
+
     pub(crate) fn sign(&self, headers: &mut HeaderMap, handling: Handling) {
         let member = match handling {
             Handling::Hit => self.hit.clone(),

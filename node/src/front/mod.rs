@@ -2,18 +2,24 @@
 
 mod access_log;
 mod audience;
-mod framing;
+mod closing;
+mod cork;
+mod delivery;
+mod http1;
+mod http2;
 mod listener;
 mod load;
 mod pac;
 mod pass;
 mod reception;
-mod response;
 mod sendfile;
 mod socket;
 mod tls;
+mod tunnel;
 
 pub(crate) use access_log::AccessLog;
+#[cfg(fuzzing)]
+pub(crate) use http1::fuzzing::client_bytes;
 pub use listener::Door;
 pub(crate) use listener::{accept, bind, listen};
 pub(crate) use load::Load;

@@ -1,16 +1,11 @@
 //! Requests that go from the entry node straight to the origin: writes, bypasses and WebSockets.
 
-use std::{sync::Arc, sync::atomic::Ordering::Relaxed, time::Duration};
+use std::sync::Arc;
 
-use http::{HeaderMap, HeaderName, HeaderValue, Response, StatusCode, header, request::Parts};
-use hyper::upgrade::OnUpgrade;
-use hyper_util::rt::TokioIo;
-use shoal_policy::cache::fields;
-use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
-    sync::Notify,
-    time::timeout,
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version, header, request::Parts,
 };
+use shoal_policy::cache::fields;
 
 use super::{listener::Client, reception::Visit};
 use crate::{
@@ -45,13 +40,12 @@ pub(super) async fn pass(
     client: &Arc<Client>,
     passage: Passage<'_>,
 ) -> Answer {
-    let Passage { visit, mut head, body, why, is_read } = passage;
+    let Passage { visit, head, body, why, is_read } = passage;
     if !is_read && visit.ask.target.starts_with(LINKED) {
         return Answer::refusal(StatusCode::METHOD_NOT_ALLOWED, "linked hosts can only be read");
     }
-    let upgrade =
-        head.extensions.remove::<OnUpgrade>().filter(|_| wants_websocket(&visit.ask.headers));
-    let headers = forwarded_fields(visit, settings, client, upgrade.is_some());
+    let upgrades = head.version == Version::HTTP_11 && wants_websocket(&visit.ask.headers);
+    let headers = forwarded_fields(visit, settings, client, upgrades);
     let (ask, host) = (visit.ask.clone(), visit.host.clone());
     let target = visit.raw_target.clone().unwrap_or_else(|| ask.target.clone());
     let stream_timeout = settings.config.limits.stream_timeout.0;
@@ -73,21 +67,10 @@ pub(super) async fn pass(
     };
 
     let (mut answer, status, detail) = match result {
-        Ok(mut response) => {
+        Ok(response) => {
             let status = response.status();
-            match (status == StatusCode::SWITCHING_PROTOCOLS, upgrade) {
-                (true, Some(upgrade)) => {
-                    client.activity.upgraded.store(true, Relaxed);
-                    let origin = hyper::upgrade::on(&mut response);
-                    tokio::spawn(tunnel(client.clone(), upgrade, origin, stream_timeout));
-                }
-                (true, None) => {
-                    return Answer::refusal(
-                        StatusCode::BAD_GATEWAY,
-                        "the origin switched protocols",
-                    );
-                }
-                (false, _) => {}
+            if status == StatusCode::SWITCHING_PROTOCOLS && !upgrades {
+                return Answer::refusal(StatusCode::BAD_GATEWAY, "the origin switched protocols");
             }
             (Answer { response, tier: Tier::Origin, basis: Basis::Passing }, Some(status), "passed")
         }
@@ -144,31 +127,4 @@ async fn invalidate(
     if let (Some(cookie), Ok(response)) = (cookie, result) {
         response.headers_mut().append(header::SET_COOKIE, cookie);
     }
-}
-
-/// Copies bytes both ways, until both sides have ended or neither has spoken for `patience`.
-async fn tunnel(client: Arc<Client>, near: OnUpgrade, far: OnUpgrade, patience: Duration) {
-    let _working = client.activity.work();
-    let Ok((near, far)) = tokio::try_join!(near, far) else { return };
-    let (near, far) = (tokio::io::split(TokioIo::new(near)), tokio::io::split(TokioIo::new(far)));
-    let moved = Notify::new();
-    tokio::select! {
-        _ = async { tokio::try_join!(pump(near.0, far.1, &moved), pump(far.0, near.1, &moved)) } => {}
-        () = async { while timeout(patience, moved.notified()).await.is_ok() {} } => {}
-    }
-}
-
-async fn pump(
-    mut from: impl AsyncRead + Unpin,
-    mut to: impl AsyncWrite + Unpin,
-    moved: &Notify,
-) -> std::io::Result<()> {
-    let mut buffer = Vec::with_capacity(8 << 10);
-    while from.read_buf(&mut buffer).await? > 0 {
-        to.write_all(&buffer).await?;
-        to.flush().await?;
-        buffer.clear();
-        moved.notify_one();
-    }
-    to.shutdown().await
 }

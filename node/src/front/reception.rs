@@ -1,17 +1,10 @@
 //! A client's request: which site it is for, and whether the cache or the origin should have it.
 
-use std::{
-    convert::Infallible,
-    pin::Pin,
-    sync::Arc,
-    task::{Context, Poll},
-};
+use std::sync::Arc;
 
 use bytes::Bytes;
-use http::{
-    HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Version, header, request::Parts,
-};
-use hyper::body::{Body as _, Incoming};
+use futures_util::future::BoxFuture;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Version, header, request::Parts};
 use shoal_api::ByteSize;
 use shoal_policy::{cache::fields, invalidation::take_cookie};
 
@@ -19,12 +12,11 @@ use super::{
     listener::Client,
     pac,
     pass::{self, Passage},
-    response::{Delivery, Outgoing},
 };
 use crate::{
     admin,
     body::Body,
-    cache::{self, Answer, Ask, Handling, Why},
+    cache::{self, Answer, Ask, Basis, Handling, Hit, Verbatim, Why},
     config::{Cookies, Limits, Network},
     crowd::{Arrival, Audience},
     metrics::Tier,
@@ -37,21 +29,10 @@ use crate::{
 /// A request that has passed through so many Shoal clusters is going round in a circle.
 const MAX_HOPS: usize = 8;
 
-/// The future of a response. Only one that must be waited for is on the heap.
 pub(super) enum Reply {
-    Now(Option<Response<Outgoing>>),
-    Later(Pin<Box<dyn Future<Output = Response<Outgoing>> + Send>>),
-}
-
-impl Future for Reply {
-    type Output = Result<Response<Outgoing>, Infallible>;
-
-    fn poll(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Self::Output> {
-        match self.get_mut() {
-            Self::Now(response) => response.take().map_or(Poll::Pending, |it| Poll::Ready(Ok(it))),
-            Self::Later(future) => future.as_mut().poll(cx).map(Ok),
-        }
-    }
+    Verbatim(Verbatim),
+    Now(Answer),
+    Later(BoxFuture<'static, Answer>),
 }
 
 /// A request whose site is known.
@@ -73,47 +54,53 @@ pub(super) struct Visit {
 pub(super) fn receive(
     node: &'static Node,
     client: &Arc<Client>,
-    request: Request<Incoming>,
+    mut head: Parts,
+    body: Body,
 ) -> Reply {
-    let (settings, (mut head, body)) = (node.settings.load(), request.into_parts());
-    let delivery = Delivery::new(node, client, &head);
-    let refused = |delivery: Delivery, refusal: Refusal| {
+    let settings = node.settings.load();
+    let refused = |refusal: Refusal| {
         let mut answer = Answer::from(refusal);
         node.signature.sign(answer.response.headers_mut(), Handling::Refused("refused"));
-        Reply::Now(Some(delivery.of(answer.response, answer.tier)))
+        Reply::Now(answer)
     };
-    if head.uri == *pac::PATH && head.uri.authority().is_none() && head.method.is_safe() {
+    if head.uri.path() == pac::PATH
+        && head.uri.authority().is_none()
+        && head.uri.query().is_none()
+        && head.method.is_safe()
+    {
         let asker = client.origin(&settings, &head.headers);
         if pac::is_for(asker) {
-            return Reply::Now(Some(delivery.of(pac::script(node, asker), Tier::Shoal)));
+            let response = pac::script(node, asker);
+            return Reply::Now(Answer { response, tier: Tier::Shoal, basis: Basis::Passing });
         }
     }
     let mut visit = match Visit::new(node, &settings, client, &mut head) {
         Ok(visit) => visit,
-        Err(refusal) => return refused(delivery, refusal),
+        Err(refusal) => return refused(refusal),
     };
-    if !visit.ask.is_query() && body.is_end_stream() && visit.why_pass().is_none() {
+    if !visit.ask.is_query() && body.left() == Some(0) && visit.why_pass().is_none() {
         if visit.needs_cleaning() {
             visit.clean(&settings, client);
         }
-        if let Some(answer) = cache::hit_in_memory(node, &visit.ask) {
-            node.crowds.note(node, &visit.ask, &answer, || visit.client_id(&settings, client));
-            let response = visit.present(&settings, answer.response);
-            return Reply::Now(Some(delivery.of(response, answer.tier)));
+        match cache::hit_in_memory(node, &visit.ask) {
+            Some(Hit::Verbatim(hit)) => return Reply::Verbatim(hit),
+            Some(Hit::Tailored(answer)) => {
+                node.crowds.note(node, &visit.ask, &answer, || visit.client_id(&settings, client));
+                let response = visit.present(&settings, answer.response);
+                return Reply::Now(Answer { response, ..answer });
+            }
+            None => {}
         }
     }
 
     let place = match node.load.admit_waiter(&settings.config.limits) {
         Ok(place) => place,
-        Err(refusal) => return refused(delivery, refusal),
+        Err(refusal) => return refused(refusal),
     };
     let (client, settings) = (client.clone(), arc_swap::Guard::into_inner(settings));
-    let working = client.activity.work();
     Reply::Later(Box::pin(async move {
-        let body = Body::incoming(body, settings.config.limits.body_timeout.0, ());
-        let answer = visit.serve(node, &settings, &client, head, body).await;
-        drop((place, working));
-        delivery.of(answer.response, answer.tier)
+        let _until_answered = place;
+        visit.serve(node, &settings, &client, head, body).await
     }))
 }
 
@@ -293,7 +280,7 @@ impl Visit {
         let soft = self.ask.headers.contains_key("soft-purge");
         let response =
             admin::json(&admin::purge_url(node, &self.ask.site, &self.ask.target, soft).await);
-        Answer { response, tier: Tier::Shoal, basis: cache::Basis::Passing }
+        Answer { response, tier: Tier::Shoal, basis: Basis::Passing }
     }
 
     /// Puts Shoal's URLs in the place of the origin's.
@@ -348,7 +335,7 @@ fn is_text(headers: &HeaderMap) -> bool {
     !is_encoded && ["text/", "json", "html", "octet-stream"].iter().any(|part| kind.contains(part))
 }
 
-/// On HTTP/1 the socket has checked the fields already.
+/// On HTTP/1 the size of the fields was checked as they came.
 fn check_limits(head: &Parts, limits: &Limits) -> Result<(), Refusal> {
     let too_large = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
     let size = || {

@@ -1,29 +1,26 @@
-//! A client's connection, with the timeouts and the checks that hyper does not have.
+//! A client's connection, which fails once it has been idle for too long.
 
 use std::{
     io::{self, IoSlice},
+    ops::Range,
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed},
+        atomic::{AtomicUsize, Ordering::Relaxed},
     },
     task::{Context, Poll, ready},
     time::Duration,
 };
 
-use http::StatusCode;
-use shoal_api::ByteSize;
+use shoal_storage::{BodyReader, CHUNK};
+use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
     net::TcpStream,
     time::{Instant, Sleep, sleep},
 };
 
-use super::{
-    framing::{Bounds, Fault, Framing},
-    sendfile::Loans,
-};
-use crate::{config::Limits, metrics::METRICS, refusal::Refusal};
+use super::{listener::UNSENT, sendfile};
 
 /// A write this small may be only an HTTP/2 ping, which is no sign that the client reads.
 const TRIVIAL: usize = 32;
@@ -33,11 +30,6 @@ const TRIVIAL: usize = 32;
 pub(super) struct Activity {
     /// Requests for which the client is waiting on Shoal.
     working: AtomicUsize,
-    /// The connection no longer carries HTTP.
-    pub(super) upgraded: AtomicBool,
-    /// A response that only the connection's end delimits has broken off.
-    pub(super) must_reset: AtomicBool,
-    pub(super) loans: Loans,
 }
 
 /// While one exists, the connection does not count as idle.
@@ -67,19 +59,15 @@ impl Wire for Box<dyn Duplex> {
 }
 
 pub(super) struct Socket<T> {
-    pub(super) io: T,
-    /// Set if the client must be refused, which the connection's owner does once hyper has let go.
-    pub(super) refusal: Option<Refusal>,
+    io: T,
     activity: Arc<Activity>,
-    framing: Framing,
-    bounds: Bounds,
-    header_timeout: Duration,
     idle_timeout: Duration,
-    head_began: Option<Instant>,
     /// Progress is noted by a flag and timed by the timer, so that requests never read a clock.
     progressed: bool,
     last_progress: Instant,
     timer: Pin<Box<Sleep>>,
+    /// The limit on unsent bytes is lifted.
+    is_unbounded: bool,
 }
 
 impl Activity {
@@ -95,88 +83,73 @@ impl Drop for Working {
     }
 }
 
-impl<T> Socket<T> {
-    pub(super) fn new(io: T, activity: Arc<Activity>, limits: &Limits) -> Self {
-        let bounds = Bounds {
-            target: limits.url_length.0 as usize,
-            head: limits.header_size.0 as usize,
-            fields: limits.header_count.get().into(),
-        };
+impl<T: Wire> Socket<T> {
+    pub(super) fn new(io: T, activity: Arc<Activity>, idle_timeout: Duration) -> Self {
         Self {
             io,
-            refusal: None,
             activity,
-            framing: Framing::new(bounds),
-            bounds,
-            header_timeout: limits.header_timeout.0,
-            idle_timeout: limits.idle_timeout.0,
-            head_began: None,
+            idle_timeout,
             progressed: false,
             last_progress: Instant::now(),
-            timer: Box::pin(sleep(limits.idle_timeout.0 / 4)),
+            timer: Box::pin(sleep(idle_timeout / 4)),
+            is_unbounded: false,
         }
     }
 
-    fn follow(&mut self, bytes: &[u8]) -> io::Result<()> {
-        if self.activity.upgraded.load(Relaxed) {
-            self.framing.stop_following();
+    pub(super) fn into_inner(self) -> T {
+        self.io
+    }
+
+    /// With TLS, the lack of a close_notify says the same.
+    pub(super) fn reset_on_close(&self) {
+        let _ = self.io.plain().map(|tcp| SockRef::from(tcp).set_linger(Some(Duration::ZERO)));
+    }
+
+    pub(super) fn sends_files(&self) -> bool {
+        self.io.plain().is_some()
+    }
+
+    /// Sends all of `part`, which shrinks meanwhile.
+    pub(super) fn poll_send_file(
+        &mut self,
+        cx: &mut Context<'_>,
+        file: &BodyReader,
+        part: &mut Range<u64>,
+    ) -> Poll<io::Result<()>> {
+        // Unsent pages of a file take no memory, and with more of them there are fewer wake-ups.
+        self.lift_limit(self.is_unbounded || part.end - part.start == CHUNK);
+        while !part.is_empty() {
+            let tcp = self.io.plain().ok_or(io::ErrorKind::Unsupported)?;
+            let sent = sendfile::poll_send(cx, tcp, file, part);
+            part.start += ready!(self.wrote(cx, sent))? as u64;
         }
-        let too_large = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
-        let size = |bytes: usize| ByteSize(bytes as u64);
-        let Bounds { target, head, fields } = self.bounds;
-        let refusal = match self.framing.follow(bytes) {
-            Ok(()) if !self.framing.is_in_head() => {
-                self.head_began = None;
-                return Ok(());
-            }
-            Ok(()) => {
-                let due = *self.head_began.get_or_insert_with(Instant::now) + self.header_timeout;
-                if due < self.timer.deadline() {
-                    self.timer.as_mut().reset(due);
-                }
-                return Ok(());
-            }
-            Err(Fault::TargetTooLong) => {
-                Refusal::limit(StatusCode::URI_TOO_LONG, "url_length", size(target))
-            }
-            Err(Fault::HeadTooLarge) => Refusal::limit(too_large, "header_size", size(head)),
-            Err(Fault::TooManyFields) => Refusal::limit(too_large, "header_count", fields),
-            Err(Fault::Ambiguous) => Refusal::new(
-                StatusCode::BAD_REQUEST,
-                "the framing is ambiguous: send one Content-Length, or Transfer-Encoding: chunked alone",
-            ),
-        };
-        Err(self.refuse(refusal))
+        Poll::Ready(Ok(()))
     }
 
-    fn refuse(&mut self, refusal: Refusal) -> io::Error {
-        METRICS.refused.add(1);
-        self.refusal = Some(refusal);
-        io::ErrorKind::InvalidData.into()
+    pub(super) fn note_progress(&mut self) {
+        self.progressed = true;
     }
 
-    /// Called when the socket is not ready. Fails once the client has taken too long.
-    fn wait<R>(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<R>> {
+    /// For when the client is waited on. Ready once it has taken too long.
+    pub(super) fn poll_timeout(&mut self, cx: &mut Context<'_>) -> Poll<io::Error> {
         loop {
             ready!(self.timer.as_mut().poll(cx));
             let now = Instant::now();
-            // A head that is sent ahead is not read until the response before it has been written.
             if self.activity.working.load(Relaxed) > 0 || std::mem::take(&mut self.progressed) {
                 self.last_progress = now;
             }
-            let head_due = self.head_began.map(|began| began + self.header_timeout);
-            if head_due.is_some_and(|due| now >= due) && self.activity.working.load(Relaxed) == 0 {
-                let timeout = shoal_api::Span(self.header_timeout);
-                let refusal =
-                    Refusal::limit(StatusCode::REQUEST_TIMEOUT, "header_timeout", timeout);
-                return Poll::Ready(Err(self.refuse(refusal)));
-            } else if now >= self.last_progress + self.idle_timeout {
-                return Poll::Ready(Err(io::ErrorKind::TimedOut.into()));
+            if now >= self.last_progress + self.idle_timeout {
+                return Poll::Ready(io::ErrorKind::TimedOut.into());
             }
-            let next = now + self.idle_timeout / 4;
-            self.timer
-                .as_mut()
-                .reset(head_due.filter(|&due| due > now).map_or(next, |due| due.min(next)));
+            self.timer.as_mut().reset(now + self.idle_timeout / 4);
+        }
+    }
+
+    fn lift_limit(&mut self, lifted: bool) {
+        if std::mem::replace(&mut self.is_unbounded, lifted) != lifted
+            && let Some(tcp) = self.io.plain()
+        {
+            let _ = SockRef::from(tcp).set_tcp_notsent_lowat(if lifted { 0 } else { UNSENT });
         }
     }
 
@@ -186,34 +159,34 @@ impl<T> Socket<T> {
         result: Poll<io::Result<usize>>,
     ) -> Poll<io::Result<usize>> {
         self.progressed |= matches!(result, Poll::Ready(Ok(written)) if written > TRIVIAL);
-        if result.is_pending() { self.wait(cx) } else { result }
+        self.timed(cx, result)
+    }
+
+    fn timed<R>(&mut self, cx: &mut Context<'_>, it: Poll<io::Result<R>>) -> Poll<io::Result<R>> {
+        if it.is_pending() { self.poll_timeout(cx).map(Err) } else { it }
     }
 }
 
-impl<T: AsyncRead + Unpin> AsyncRead for Socket<T> {
+impl<T: Wire> AsyncRead for Socket<T> {
     fn poll_read(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
-        let (this, before) = (self.get_mut(), buffer.filled().len());
-        if this.refusal.is_some() {
-            return Poll::Ready(Err(io::ErrorKind::InvalidData.into()));
-        }
-        match Pin::new(&mut this.io).poll_read(cx, buffer)? {
-            Poll::Ready(()) => Poll::Ready(this.follow(&buffer.filled()[before..])),
-            Poll::Pending => this.wait(cx),
-        }
+        let result = Pin::new(&mut self.io).poll_read(cx, buffer);
+        self.timed(cx, result)
     }
 }
 
 impl<T: Wire> AsyncWrite for Socket<T> {
     fn poll_write(
-        self: Pin<&mut Self>,
+        mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        self.poll_write_vectored(cx, &[IoSlice::new(bytes)])
+        self.lift_limit(false);
+        let result = Pin::new(&mut self.io).poll_write(cx, bytes);
+        self.wrote(cx, result)
     }
 
     fn poll_write_vectored(
@@ -221,8 +194,8 @@ impl<T: Wire> AsyncWrite for Socket<T> {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        let lent = self.io.plain().and_then(|tcp| self.activity.loans.poll_write(cx, tcp, slices));
-        let result = lent.unwrap_or_else(|| Pin::new(&mut self.io).poll_write_vectored(cx, slices));
+        self.lift_limit(false);
+        let result = Pin::new(&mut self.io).poll_write_vectored(cx, slices);
         self.wrote(cx, result)
     }
 
@@ -232,14 +205,11 @@ impl<T: Wire> AsyncWrite for Socket<T> {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let result = Pin::new(&mut self.io).poll_flush(cx);
-        if result.is_pending() { self.wait(cx) } else { result }
+        self.timed(cx, result)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
-        if self.refusal.is_some() {
-            return Poll::Ready(Ok(()));
-        }
         let result = Pin::new(&mut self.io).poll_shutdown(cx);
-        if result.is_pending() { self.wait(cx) } else { result }
+        self.timed(cx, result)
     }
 }

@@ -79,7 +79,7 @@ impl Caller {
     async fn fetch(&mut self, ask: Arc<Ask>, peers: usize, entry: NodeId) {
         let (node, asked) = (self.node, ask.arrived);
         let answer = match cache::hit_in_memory(node, &ask) {
-            Some(answer) => answer,
+            Some(hit) => hit.into_answer(node),
             None => {
                 let answer = Box::pin(async {
                     node.has_met(peers).await;

@@ -1,0 +1,120 @@
+//! A fresh entry in memory. Finding one takes no lock that all keys share, and never waits.
+
+use std::sync::{Arc, atomic::Ordering::Relaxed};
+
+use bytes::Bytes;
+use http::{HeaderName, Method, Response, StatusCode, header};
+use shoal_policy::{cache::Usable, invalidation::Verdict};
+use shoal_storage::{Entry, Object};
+
+use super::{
+    Answer, Ask, Basis, Handling, Record, Signature,
+    held::{self, matches},
+    mirror, reply,
+};
+use crate::{body::Body, metrics::Tier, node::Node};
+
+/// Beyond this, the fields are little beside the body, which should not be copied.
+const VERBATIM: usize = 7 << 10;
+
+pub(crate) enum Hit {
+    Verbatim(Verbatim),
+    Tailored(Answer),
+}
+
+/// A small response that goes out just as it is stored, as most do. Its fields stay packed.
+pub(crate) struct Verbatim {
+    object: Arc<Object<Record>>,
+    /// The place of its entry in the object.
+    place: usize,
+    age: u64,
+    pub(crate) tier: Tier,
+}
+
+pub(crate) fn hit_in_memory(node: &'static Node, ask: &Ask) -> Option<Hit> {
+    match node.store.in_memory(&ask.key) {
+        Some(object) => Hit::on(node, ask, object, Tier::Memory),
+        None => Hit::on(node, ask, node.cache.local.get(ask)?, Tier::Local),
+    }
+}
+
+impl Hit {
+    fn on(node: &'static Node, ask: &Ask, object: Arc<Object<Record>>, tier: Tier) -> Option<Self> {
+        let (place, entry) = fresh(node, ask, &object)?;
+        let (record, bytes) = (&entry.meta, entry.body.bytes()?);
+        node.store.touch(&object);
+        if tier != Tier::Local {
+            node.duplicator.after_hit(ask, entry.variant, record);
+        }
+        if record.is_plain && bytes.len() <= VERBATIM && takes_it_as_it_is(ask) {
+            let age = record.age(ask.arrived).as_secs();
+            return Some(Self::Verbatim(Verbatim { object, place, age, tier }));
+        }
+        let mut response = reply::from_bytes(ask, record, bytes, ask.arrived);
+        mirror::prefer_file(node, ask.key, entry, bytes, response.body_mut());
+        node.signature.sign(response.headers_mut(), Handling::Hit);
+        Some(Self::Tailored(Answer { response, tier, basis: Basis::of(record) }))
+    }
+
+    pub(crate) fn into_answer(self, node: &Node) -> Answer {
+        match self {
+            Self::Verbatim(hit) => hit.into_answer(node),
+            Self::Tailored(answer) => answer,
+        }
+    }
+}
+
+impl Verbatim {
+    pub(crate) fn status(&self) -> StatusCode {
+        self.entry().meta.status
+    }
+
+    pub(crate) fn body(&self) -> &Bytes {
+        static EMPTY: Bytes = Bytes::new();
+        self.entry().body.bytes().unwrap_or(&EMPTY)
+    }
+
+    /// Every field but the length, as a name and a value.
+    pub(crate) fn each_field(&self, by: &Signature, mut visit: impl FnMut(&[u8], &[u8])) {
+        self.entry().meta.facts.fields.iter().for_each(|(name, value)| visit(name, value));
+        visit(b"age", itoa::Buffer::new().format(self.age).as_bytes());
+        visit(b"cache-status", by.hit());
+    }
+
+    pub(crate) fn into_answer(self, node: &Node) -> Answer {
+        let record = &self.entry().meta;
+        let mut response = Response::new(Body::Whole(self.body().clone()));
+        (*response.status_mut(), *response.headers_mut()) = (record.status, record.headers.clone());
+        response.headers_mut().insert(header::AGE, self.age.into());
+        node.signature.sign(response.headers_mut(), Handling::Hit);
+        Answer { response, tier: self.tier, basis: Basis::of(record) }
+    }
+
+    fn entry(&self) -> &Entry<Record> {
+        &self.object.entries[self.place]
+    }
+}
+
+fn fresh<'a>(
+    node: &Node,
+    ask: &Ask,
+    object: &'a Object<Record>,
+) -> Option<(usize, &'a Entry<Record>)> {
+    let entries = object.entries.iter().enumerate();
+    let matching = entries.filter(|(_, entry)| matches(ask, &entry.meta, entry.variant));
+    let found = matching.max_by_key(|(_, entry)| entry.meta.requested)?;
+    let record = &found.1.meta;
+    let is_fresh = record.age(ask.arrived) < record.facts.freshness.lifetime;
+    let judged = held::usable(node, ask, record, ask.arrived)?;
+    let has_rival = record.has_rival.load(Relaxed);
+    (is_fresh && !has_rival && judged == (Usable::Yes, Verdict::Live)).then_some(found)
+}
+
+fn takes_it_as_it_is(ask: &Ask) -> bool {
+    let narrows = |name: &HeaderName| {
+        matches!(*name, header::RANGE | header::IF_NONE_MATCH | header::IF_MODIFIED_SINCE)
+    };
+    ask.method == Method::GET
+        && ask.terms.rewrite_links.is_none()
+        && !ask.headers.keys().any(narrows)
+}

@@ -1,0 +1,300 @@
+//! Speaking HTTP/1 with one client: read a head, get the answer, write it, and again.
+//!
+//! This is not hyper's server, which takes as long over a hit as all the rest of Shoal does, and
+//! has no `sendfile`.
+
+mod framing;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzzing;
+mod output;
+mod request;
+mod response;
+mod upload;
+
+use std::{
+    future::poll_fn,
+    io,
+    pin::pin,
+    sync::atomic::Ordering::Relaxed,
+    task::{Context, Poll, ready},
+};
+
+use bytes::BytesMut;
+use futures_util::StreamExt;
+use http::{Response, StatusCode};
+use hyper::upgrade::OnUpgrade;
+use output::Output;
+use request::{Head, HeadReader};
+use response::{Delimiter, Manner};
+use shoal_api::Span;
+use tokio::{io::AsyncWriteExt, time::timeout};
+use tokio_util::io::poll_read_buf;
+use upload::Upload;
+
+use super::{
+    delivery::Delivery,
+    listener::{Session, part_with},
+    reception::{self, Reply},
+    socket::{Socket, Wire},
+    tunnel::tunnel,
+};
+use crate::{body::Body, crowd::OpenTransfer, metrics::METRICS, refusal::Refusal};
+
+/// Room that is made for one read, of heads and of bodies.
+const HEAD_READ: usize = 4 << 10;
+const BODY_READ: usize = 64 << 10;
+
+struct Connection<T> {
+    session: Session,
+    socket: Socket<T>,
+    heads: HeadReader,
+    input: BytesMut,
+    output: Output,
+    /// The request's body, until all of it has been read.
+    upload: Option<Upload>,
+}
+
+/// Why a connection carries no further request.
+enum End {
+    /// Its last response is complete.
+    Done,
+    /// The client has gone or has timed out, or a response has visibly broken off.
+    Cut,
+    /// A response has broken off that only the connection's end delimits.
+    Reset,
+    Refused(Refusal),
+    Upgraded(OnUpgrade),
+}
+
+pub(super) async fn serve<T: Wire>(session: Session, socket: Socket<T>) {
+    let (heads, (input, output, upload)) = (HeadReader::new(&session.limits), Default::default());
+    let mut connection = Connection { session, socket, heads, input, output, upload };
+    let end = loop {
+        if let Err(end) = connection.exchange().await {
+            break end;
+        }
+    };
+    Box::pin(connection.close(end)).await;
+}
+
+impl<T: Wire> Connection<T> {
+    async fn exchange(&mut self) -> Result<(), End> {
+        let Head { parts, framing, mut manner, expects_continue } = self.read_head().await?;
+        let (node, client) = (self.session.node, &self.session.client);
+        let mut delivery = Delivery::new(node, client, &parts);
+        let mut body = Body::EMPTY;
+        if let Some(framing) = framing {
+            let patience = self.session.limits.body_timeout.0;
+            let upload;
+            (upload, body) = Upload::begin(framing, expects_continue, patience);
+            self.upload = Some(upload);
+        }
+
+        let answer = match reception::receive(node, client, parts, body) {
+            Reply::Verbatim(hit) => {
+                manner.keeps_alive &= !node.is_stopping.load(Relaxed);
+                delivery.begin(hit.status(), hit.tier);
+                delivery.count(hit.body().len() as u64);
+                response::write_verbatim(&hit, &node.signature, manner, self.output.text());
+                drop(hit);
+                self.flush().await?;
+                return manner.keeps_alive.then_some(()).ok_or(End::Done);
+            }
+            Reply::Now(answer) => answer,
+            Reply::Later(answer) => self.wait_for(answer).await?,
+        };
+        delivery.begin(answer.response.status(), answer.tier);
+        let may_go_on = self.upload.as_mut().is_none_or(|it| it.answer(&mut self.input));
+        manner.keeps_alive &= may_go_on && !node.is_stopping.load(Relaxed);
+        self.respond(answer.response, manner, delivery).await
+    }
+
+    async fn read_head(&mut self) -> Result<Head, End> {
+        if self.input.is_empty() {
+            let Self { session, socket, input, .. } = self;
+            let begun = poll_fn(|cx| poll_read(socket, cx, input, HEAD_READ));
+            session.closing.unless(begun).await.ok_or(End::Done)??;
+        }
+        match self.heads.read(&mut self.input)? {
+            Some(head) => Ok(head),
+            None => Box::pin(self.read_rest_of_head()).await,
+        }
+    }
+
+    async fn read_rest_of_head(&mut self) -> Result<Head, End> {
+        let Self { session, socket, input, heads, .. } = self;
+        let rest = async {
+            // Empty lines between requests are no head, and are not timed as one.
+            while input.is_empty() {
+                poll_fn(|cx| poll_read(socket, cx, input, HEAD_READ)).await?;
+                if let Some(head) = heads.read(input)? {
+                    return Ok(head);
+                }
+            }
+            let lines = async {
+                loop {
+                    poll_fn(|cx| poll_read(socket, cx, input, HEAD_READ)).await?;
+                    if let Some(head) = heads.read(input)? {
+                        return Ok(head);
+                    }
+                }
+            };
+            let Span(patience) = session.limits.header_timeout;
+            let late =
+                |_| Refusal::limit(StatusCode::REQUEST_TIMEOUT, "header_timeout", Span(patience));
+            timeout(patience, lines).await.map_err(late)?
+        };
+        session.closing.unless(rest).await.ok_or(End::Done)?
+    }
+
+    async fn respond(
+        &mut self,
+        response: Response<Body>,
+        mut manner: Manner,
+        mut delivery: Delivery,
+    ) -> Result<(), End> {
+        let (mut head, body) = response.into_parts();
+        let delimiter = response::write_head(&head, body.left(), &mut manner, self.output.text());
+        let origin = head.extensions.remove().filter(|_| head.status.is_informational());
+        drop(head);
+        let _load = OpenTransfer::of(body.left());
+        self.send_body(body, delimiter, &mut delivery).await?;
+        self.flush().await?;
+        drop(delivery);
+
+        if let Some(origin) = origin {
+            return Err(End::Upgraded(origin));
+        }
+        // An origin may answer early, and still read on.
+        if self.upload.is_some() {
+            self.finish_upload().await?;
+        }
+        manner.keeps_alive.then_some(()).ok_or(End::Done)
+    }
+
+    async fn finish_upload(&mut self) -> Result<(), End> {
+        let ended = poll_fn(|cx| {
+            self.feed_upload(cx);
+            let ended = self.upload.as_mut().and_then(|it| it.has_ended(&mut self.input));
+            ended.map_or_else(|| self.socket.poll_timeout(cx).map(|_| false), Poll::Ready)
+        });
+        ended.await.then(|| self.upload = None).ok_or(End::Done)
+    }
+
+    async fn send_body(
+        &mut self,
+        mut body: Body,
+        delimiter: Delimiter,
+        delivery: &mut Delivery,
+    ) -> Result<(), End> {
+        while delimiter != Delimiter::NoBody && body.left() != Some(0) {
+            if let Body::File(file) = &mut body
+                && self.socket.sends_files()
+                && let Some((file, mut part)) = file.take_ready()
+            {
+                delivery.count(part.end - part.start);
+                self.flush().await?;
+                poll_fn(|cx| self.socket.poll_send_file(cx, &file, &mut part)).await?;
+                continue;
+            }
+            let piece = match self.wait_for(body.next()).await?.transpose() {
+                Ok(piece) => piece.unwrap_or_default(),
+                Err(_) => {
+                    self.flush().await?;
+                    return Err(if delimiter == Delimiter::Close { End::Reset } else { End::Cut });
+                }
+            };
+            delivery.count(piece.len() as u64);
+            match delimiter {
+                Delimiter::Chunks => self.output.push_chunk(piece),
+                _ => self.output.push(piece),
+            }
+            if self.output.is_full() {
+                self.flush().await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Waits on Shoal. Meanwhile what is ready goes out, the upload comes in, and a hang-up counts.
+    async fn wait_for<R>(&mut self, work: impl Future<Output = R>) -> Result<R, End> {
+        let (mut work, mut working) = (pin!(work), None);
+        poll_fn(|cx| {
+            if let Poll::Ready(done) = work.as_mut().poll(cx) {
+                return Poll::Ready(Ok(done));
+            }
+            working.get_or_insert_with(|| self.session.client.activity.work());
+            self.feed_upload(cx);
+            let _ = self.output.poll_flush(cx, &mut self.socket)?;
+            if self.input.is_empty() && self.upload.as_ref().is_none_or(Upload::is_complete) {
+                ready!(poll_read(&mut self.socket, cx, &mut self.input, HEAD_READ))?;
+            }
+            Poll::Pending
+        })
+        .await
+    }
+
+    /// Waits on the client, which may not read before it has sent all that it has.
+    async fn flush(&mut self) -> io::Result<()> {
+        poll_fn(|cx| {
+            self.feed_upload(cx);
+            self.output.poll_flush(cx, &mut self.socket)
+        })
+        .await
+    }
+
+    fn feed_upload(&mut self, cx: &mut Context<'_>) {
+        let Self { upload: Some(upload), socket, input, output, .. } = self else { return };
+        upload.feed(cx, input, output, |cx, input| {
+            poll_read(socket, cx, input, BODY_READ).map_ok(|()| socket.note_progress())
+        });
+    }
+
+    async fn close(mut self, end: End) {
+        match end {
+            End::Done if self.input.is_empty() && self.upload.is_none() => {
+                let _ = self.socket.shutdown().await;
+            }
+            End::Done => part_with(&mut self.socket, &[]).await,
+            End::Cut => {}
+            End::Reset => self.socket.reset_on_close(),
+            End::Refused(refusal) => {
+                METRICS.refused.add(1);
+                part_with(&mut self.socket, &refusal.to_http1()).await;
+            }
+            End::Upgraded(origin) => {
+                let patience = self.session.limits.stream_timeout.0;
+                let open = tunnel(self.socket.into_inner(), self.input.freeze(), origin, patience);
+                self.session.closing.unless(open).await;
+            }
+        }
+    }
+}
+
+/// The end of the stream is an error.
+fn poll_read<T: Wire>(
+    socket: &mut Socket<T>,
+    cx: &mut Context<'_>,
+    input: &mut BytesMut,
+    room: usize,
+) -> Poll<io::Result<()>> {
+    if input.capacity() - input.len() < room / 2 {
+        input.reserve(room);
+    }
+    Poll::Ready(match ready!(poll_read_buf(std::pin::Pin::new(socket), cx, input))? {
+        0 => Err(io::ErrorKind::UnexpectedEof.into()),
+        _ => Ok(()),
+    })
+}
+
+impl From<io::Error> for End {
+    fn from(_: io::Error) -> Self {
+        Self::Cut
+    }
+}
+
+impl From<Refusal> for End {
+    fn from(refusal: Refusal) -> Self {
+        Self::Refused(refusal)
+    }
+}

@@ -1,0 +1,112 @@
+//! Writing the head of a response (RFC 9112 §4 to §6).
+
+use std::time::SystemTime;
+
+use http::{StatusCode, header, response::Parts};
+use hyper::ext::ReasonPhrase;
+
+use crate::cache::{Signature, Verbatim};
+
+/// How a request wants its response.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct Manner {
+    pub(super) is_1_0: bool,
+    pub(super) is_head: bool,
+    pub(super) keeps_alive: bool,
+}
+
+/// What tells the client where a body ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Delimiter {
+    NoBody,
+    Length,
+    Chunks,
+    Close,
+}
+
+/// The framing comes from the body's `length` alone, so that the two cannot disagree.
+pub(super) fn write_head(
+    head: &Parts,
+    length: Option<u64>,
+    manner: &mut Manner,
+    text: &mut Vec<u8>,
+) -> Delimiter {
+    let Parts { status, headers, extensions, .. } = head;
+    status_line(*status, extensions.get().map(ReasonPhrase::as_bytes), *manner, text);
+    let may_have_body = !matches!(status.as_u16(), ..200 | 204 | 304);
+    for (name, value) in headers {
+        let is_kept = match *name {
+            header::CONTENT_LENGTH => manner.is_head && may_have_body,
+            header::TRANSFER_ENCODING => false,
+            header::CONNECTION => status.is_informational(),
+            _ => true,
+        };
+        if is_kept {
+            field(name.as_ref(), value.as_bytes(), text);
+        }
+    }
+    if !headers.contains_key(header::DATE) {
+        field(b"date", httpdate::fmt_http_date(SystemTime::now()).as_bytes(), text);
+    }
+
+    let delimiter = match length {
+        _ if !may_have_body => Delimiter::NoBody,
+        Some(length @ 1..) if manner.is_head && !headers.contains_key(header::CONTENT_LENGTH) => {
+            number(b"content-length", length, text);
+            Delimiter::NoBody
+        }
+        _ if manner.is_head => Delimiter::NoBody,
+        Some(length) => {
+            number(b"content-length", length, text);
+            Delimiter::Length
+        }
+        None if manner.is_1_0 => Delimiter::Close,
+        None => {
+            field(b"transfer-encoding", b"chunked", text);
+            Delimiter::Chunks
+        }
+    };
+    manner.keeps_alive &= delimiter != Delimiter::Close;
+    match status.is_informational() {
+        true => text.extend_from_slice(b"\r\n"),
+        false => last_lines(*manner, text),
+    }
+    delimiter
+}
+
+/// The head and the body.
+pub(super) fn write_verbatim(hit: &Verbatim, by: &Signature, manner: Manner, text: &mut Vec<u8>) {
+    status_line(hit.status(), None, manner, text);
+    hit.each_field(by, |name, value| field(name, value, text));
+    number(b"content-length", hit.body().len() as u64, text);
+    last_lines(manner, text);
+    text.extend_from_slice(hit.body());
+}
+
+fn status_line(status: StatusCode, reason: Option<&[u8]>, manner: Manner, text: &mut Vec<u8>) {
+    text.extend_from_slice(if manner.is_1_0 { b"HTTP/1.0 " } else { b"HTTP/1.1 " });
+    text.extend_from_slice(status.as_str().as_bytes());
+    text.push(b' ');
+    text.extend_from_slice(reason.unwrap_or(status.canonical_reason().unwrap_or("").as_bytes()));
+    text.extend_from_slice(b"\r\n");
+}
+
+fn last_lines(manner: Manner, text: &mut Vec<u8>) {
+    match (manner.keeps_alive, manner.is_1_0) {
+        (false, _) => field(b"connection", b"close", text),
+        (true, true) => field(b"connection", b"keep-alive", text),
+        (true, false) => {}
+    }
+    text.extend_from_slice(b"\r\n");
+}
+
+fn number(name: &[u8], value: u64, text: &mut Vec<u8>) {
+    field(name, itoa::Buffer::new().format(value).as_bytes(), text);
+}
+
+fn field(name: &[u8], value: &[u8], text: &mut Vec<u8>) {
+    text.extend_from_slice(name);
+    text.extend_from_slice(b": ");
+    text.extend_from_slice(value);
+    text.extend_from_slice(b"\r\n");
+}

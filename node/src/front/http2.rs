@@ -1,0 +1,122 @@
+//! Speaking HTTP/2 with one client, by way of hyper.
+
+use std::{
+    convert::Infallible,
+    pin::Pin,
+    sync::Arc,
+    task::{Context, Poll},
+};
+
+use bytes::Bytes;
+use futures_util::{FutureExt, StreamExt, future::Either};
+use http::{Request, Response};
+use http_body::{Frame, SizeHint};
+use hyper::{body::Incoming, server::conn::http2, service::service_fn};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+
+use super::{
+    cork::Cork,
+    delivery::Delivery,
+    listener::{Client, Session},
+    reception::{self, Reply},
+    socket::{Socket, Wire, Working},
+};
+use crate::{
+    body::{Body, Broken},
+    cache::Answer,
+    crowd::OpenTransfer,
+    node::Node,
+};
+
+const STREAMS: u32 = 256;
+
+/// A response's body, counted as it goes.
+struct Outgoing {
+    body: Body,
+    client: Arc<Client>,
+    delivery: Delivery,
+    /// Held while the body, and not the client, is what is being waited for.
+    working: Option<Working>,
+    /// A failure is held back for one turn, in which hyper sends what came before it.
+    broken: Option<Broken>,
+    _load: Option<OpenTransfer>,
+}
+
+pub(super) async fn serve<T: Wire>(session: Session, socket: Socket<T>) {
+    let Session { node, client, limits, mut closing } = session;
+    let service = service_fn(move |request: Request<Incoming>| {
+        let request = request.map(|body| Body::incoming(body, limits.body_timeout.0, ()));
+        respond(node, client.clone(), request).map(Ok::<_, Infallible>)
+    });
+    // Above Shoal's own limits, which are the ones that name themselves.
+    let head_size = 2 * (limits.header_size.0 + limits.url_length.0);
+    let mut builder = http2::Builder::new(TokioExecutor::new());
+    builder.max_header_list_size(head_size as u32).max_concurrent_streams(STREAMS);
+
+    let cork = Cork::new(socket);
+    let mut connection = Box::pin(builder.serve_connection(TokioIo::new(cork.clone()), service));
+    if closing.unless(cork.around(connection.as_mut())).await.is_none() {
+        connection.as_mut().graceful_shutdown();
+        cork.around(connection.as_mut()).await;
+    }
+}
+
+fn respond(
+    node: &'static Node,
+    client: Arc<Client>,
+    request: Request<Body>,
+) -> impl Future<Output = Response<Outgoing>> {
+    let (head, body) = request.into_parts();
+    let mut delivery = Delivery::new(node, &client, &head);
+    let (answer, working) = match reception::receive(node, &client, head, body) {
+        Reply::Verbatim(hit) => (Either::Left(std::future::ready(hit.into_answer(node))), None),
+        Reply::Now(answer) => (Either::Left(std::future::ready(answer)), None),
+        Reply::Later(answer) => (Either::Right(answer), Some(client.activity.work())),
+    };
+    answer.map(move |Answer { response, tier, .. }| {
+        delivery.begin(response.status(), tier);
+        response.map(|body| {
+            let (_load, _until_here) = (OpenTransfer::of(body.left()), working);
+            Outgoing { body, client, delivery, working: None, broken: None, _load }
+        })
+    })
+}
+
+impl http_body::Body for Outgoing {
+    type Data = Bytes;
+    type Error = Broken;
+
+    fn poll_frame(
+        self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+        let this = self.get_mut();
+        if let Some(broken) = this.broken.take() {
+            return Poll::Ready(Some(Err(broken)));
+        }
+        let Poll::Ready(next) = this.body.poll_next_unpin(cx) else {
+            this.working.get_or_insert_with(|| this.client.activity.work());
+            return Poll::Pending;
+        };
+        this.working = None;
+        match next.transpose() {
+            Ok(piece) => {
+                this.delivery.count(piece.as_ref().map_or(0, |piece| piece.len() as u64));
+                Poll::Ready(piece.map(|piece| Ok(Frame::data(piece))))
+            }
+            Err(broken) => {
+                this.broken = Some(broken);
+                cx.waker().wake_by_ref();
+                Poll::Pending
+            }
+        }
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.left() == Some(0)
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        http_body::Body::size_hint(&self.body)
+    }
+}

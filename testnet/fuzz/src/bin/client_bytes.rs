@@ -1,0 +1,5 @@
+#![no_main]
+
+use shoal_fuzz as _;
+
+libfuzzer_sys::fuzz_target!(|data: &[u8]| shoal_node::fuzzing::client_bytes(data));
