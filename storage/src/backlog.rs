@@ -11,6 +11,7 @@ use std::{
 };
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use quick_cache::DefaultHashBuilder;
 
 use crate::{Key, Meta, codec::ObjectRow, disk::Disk, tiers::Tiers};
 
@@ -28,7 +29,7 @@ pub(crate) struct Backlog {
 #[derive(Default)]
 struct State {
     /// A row stays until it has been written, so that its key is always either here or on disk.
-    rows: HashMap<Key, Arc<ObjectRow>>,
+    rows: HashMap<Key, ObjectRow, DefaultHashBuilder>,
     bytes: u64,
     is_closed: bool,
 }
@@ -51,7 +52,7 @@ impl Backlog {
             self.has_work.notify_one();
         }
         state.bytes = bytes;
-        state.rows.insert(key, Arc::new(row));
+        state.rows.insert(key, row);
         true
     }
 
@@ -62,16 +63,17 @@ impl Backlog {
     /// Writes all that is waiting. Nothing more is written while the guard lives. Blocks.
     pub(crate) fn write(&self, disk: &Disk) -> MutexGuard<'_, ()> {
         let turn = self.writing.lock();
-        let rows: Vec<_> =
-            self.state.lock().rows.iter().map(|(key, row)| (*key, row.clone())).collect();
+        let (rows, bytes) = {
+            let State { rows, bytes, .. } = &*self.state.lock();
+            (rows.iter().map(|(key, row)| (*key, row.clone())).collect::<Vec<_>>(), *bytes)
+        };
         if !rows.is_empty() {
+            let keys: Vec<_> = rows.iter().map(|(key, _)| *key).collect();
             // What the disk refuses lasts while the memory tier keeps it.
-            let _ = disk.insert_all(&rows);
+            let _ = disk.insert_all(rows);
             let mut state = self.state.lock();
-            for (key, row) in &rows {
-                state.rows.remove(key);
-                state.bytes -= row.charge();
-            }
+            keys.iter().for_each(|key| drop(state.rows.remove(key)));
+            state.bytes -= bytes;
         }
         turn
     }

@@ -11,7 +11,11 @@ use bincode::config::{Configuration, Limit, LittleEndian, Varint};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 
-use crate::{BodyId, Error, Key, VariantId, body::ChunkIndex};
+use crate::{
+    BodyId, Error, Key, VariantId,
+    body::ChunkIndex,
+    pack::{Place, Record},
+};
 
 const CONFIG: Configuration<LittleEndian, Varint, Limit<{ 8 << 20 }>> =
     bincode::config::standard().with_limit();
@@ -35,8 +39,10 @@ pub(crate) struct EntryRow {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub(crate) enum BodyRef {
+    /// On its way to a pack. Only format 1 stored rows like this.
     Inline(Bytes),
     File(BodyId),
+    Packed(Place),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -69,23 +75,51 @@ impl ContentHash {
 
 impl EntryRow {
     /// What it takes beside its meta and any body.
-    pub(crate) const INLINE: u64 = 24;
-    pub(crate) const IN_FILE: u64 = 32;
+    pub(crate) const OVERHEAD: u64 = 36;
+
+    /// What it takes with its record, which repeats the meta.
+    pub(crate) fn packed(meta: u64, body: u64) -> u64 {
+        Self::OVERHEAD + u64::from(Record::OVERHEAD) + 2 * meta + body
+    }
 }
 
 impl ObjectRow {
     pub(crate) fn files(&self) -> impl Iterator<Item = BodyId> {
         self.entries.iter().filter_map(|entry| match entry.body {
             BodyRef::File(id) => Some(id),
-            BodyRef::Inline(_) => None,
+            BodyRef::Inline(_) | BodyRef::Packed(_) => None,
         })
     }
 
-    /// The space counted for the row: its size, and a quarter more for what awaits compaction.
+    pub(crate) fn places(&self) -> impl Iterator<Item = Place> {
+        self.entries.iter().filter_map(|entry| match entry.body {
+            BodyRef::Packed(place) => Some(place),
+            BodyRef::Inline(_) | BodyRef::File(_) => None,
+        })
+    }
+
+    /// The records that its inline bodies will become.
+    pub(crate) fn unpacked(&self, key: Key) -> impl Iterator<Item = Record<'_>> {
+        self.entries.iter().filter_map(move |EntryRow { variant, meta, body }| match body {
+            BodyRef::Inline(body) => Some(Record { key, variant: *variant, meta, body }),
+            BodyRef::File(_) | BodyRef::Packed(_) => None,
+        })
+    }
+
+    /// The place of its record, if that is all there is to the object.
+    pub(crate) fn only_place(&self) -> Option<Place> {
+        self.places().next().filter(|_| self.entries.len() == 1)
+    }
+
+    /// The space counted for the row: its size and that of its records, and a quarter more for
+    /// what awaits compaction or cleaning.
     pub(crate) fn charge(&self) -> u64 {
         let entries = self.entries.iter().map(|entry| match &entry.body {
-            BodyRef::Inline(bytes) => EntryRow::INLINE + (entry.meta.len() + bytes.len()) as u64,
-            BodyRef::File(_) => EntryRow::IN_FILE + entry.meta.len() as u64,
+            BodyRef::Inline(bytes) => EntryRow::packed(entry.meta.len() as u64, bytes.len() as u64),
+            BodyRef::Packed(place) => {
+                EntryRow::OVERHEAD + entry.meta.len() as u64 + u64::from(place.length)
+            }
+            BodyRef::File(_) => EntryRow::OVERHEAD + entry.meta.len() as u64,
         });
         Self::charge_for(entries.sum())
     }
@@ -145,14 +179,19 @@ mod tests {
     #[test]
     fn the_bytes_of_an_object_row_are_fixed() {
         let entry = |body| EntryRow { variant: VariantId([7; 16]), meta: "m".into(), body };
-        let entries = vec![entry(BodyRef::Inline("hi".into())), entry(BodyRef::File(BodyId(5)))];
+        let place = Place { pack: crate::pack::PackId(4), offset: 6, length: 8 };
+        let bodies =
+            [BodyRef::Inline("hi".into()), BodyRef::File(BodyId(5)), BodyRef::Packed(place)];
+        let entries = bodies.map(entry).into();
         let row = ObjectRow { file_bytes: 300, entries };
         let golden = [
-            &[251, 44, 1, 2][..],
+            &[251, 44, 1, 3][..],
             &[7; 16],
             &[1, b'm', 0, 2, b'h', b'i'],
             &[7; 16],
             &[1, b'm', 1, 5],
+            &[7; 16],
+            &[1, b'm', 2, 4, 6, 8],
         ];
         assert_eq!(encode(&row), golden.concat());
         assert_eq!(decode::<ObjectRow>(&golden.concat()).unwrap(), row);

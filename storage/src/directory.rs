@@ -10,10 +10,11 @@ use std::{
 use crate::OpenError;
 
 /// The layout and record formats that this release writes.
-pub const FORMAT_VERSION: u32 = 1;
+pub const FORMAT_VERSION: u32 = 2;
 
 pub(crate) const INDEX: &str = "index";
 pub(crate) const BODIES: &str = "bodies";
+pub(crate) const PACKS: &str = "packs";
 pub(crate) const JOURNAL: &str = "journal";
 
 /// A data directory that this process has to itself.
@@ -39,6 +40,8 @@ impl DataDir {
         match dir.read("VERSION").map_err(failed)? {
             Some(text) => match str::from_utf8(&text).map(|text| text.trim().parse()) {
                 Ok(Ok(FORMAT_VERSION)) => {}
+                // Its rows are read as they are. But a release that has no packs must now keep out.
+                Ok(Ok(1)) => dir.write_version().map_err(failed)?,
                 Ok(Ok(found)) if found > FORMAT_VERSION => {
                     let path = dir.path;
                     return Err(OpenError::Newer { path, found, supported: FORMAT_VERSION });
@@ -46,15 +49,17 @@ impl DataDir {
                 _ => return Err(OpenError::Foreign(dir.path)),
             },
             // Recovery deletes what it does not know in these, so they must be ours.
-            None if [INDEX, BODIES, JOURNAL].iter().any(|name| path.join(name).exists()) => {
+            None if [INDEX, BODIES, PACKS, JOURNAL].iter().any(|name| path.join(name).exists()) => {
                 return Err(OpenError::Foreign(dir.path));
             }
-            None => {
-                dir.write("VERSION", format!("{FORMAT_VERSION}\n").as_bytes()).map_err(failed)?;
-            }
+            None => dir.write_version().map_err(failed)?,
         }
         rustix::fs::access(path, rustix::fs::Access::WRITE_OK).map_err(|e| failed(e.into()))?;
         Ok(dir)
+    }
+
+    fn write_version(&self) -> io::Result<()> {
+        self.write("VERSION", format!("{FORMAT_VERSION}\n").as_bytes())
     }
 
     pub fn path(&self) -> &Path {

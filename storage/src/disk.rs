@@ -22,21 +22,23 @@ use crate::{
     codec::{self, BodyRef, ChunkRow, ContentHash, EntryRow, ObjectRow},
     directory,
     index::{self, Found, Index},
+    pack::{Packs, Place, Record},
     size::Tally,
 };
 
-/// Bodies up to this size live in their row. A file would waste up to a block, and cost an open.
-pub(crate) const INLINE: usize = 16 << 10;
+/// Bodies up to this size live in packs. A file would waste up to a block, and cost an open.
+pub(crate) const SMALL: usize = 16 << 10;
 
 pub(crate) struct Disk {
     pub(crate) root: PathBuf,
     pub(crate) limit: u64,
     pub(crate) index: Arc<Index>,
     pub(crate) shelf: Arc<Shelf>,
+    pub(crate) packs: Packs,
     pub(crate) evictor: Mutex<Evictor<Key>>,
     /// The space counted for object rows.
     pub(crate) rows: Tally,
-    /// The space kept for the index's buffers and for the folders.
+    /// The space kept for the index's buffers, the packs being filled or cleaned, and the folders.
     reserve: u64,
     /// The space that the databases were measured to take beyond what is counted for them.
     excess: AtomicU64,
@@ -63,12 +65,12 @@ pub fn usable(disk_size: Size) -> Size {
 
 /// What an object with one whole entry takes of that, given the size of its encoded [`Meta`].
 pub fn charge(Size(meta): Size, Size(body): Size) -> Size {
-    if body <= INLINE as u64 {
-        return Size(ObjectRow::charge_for(EntryRow::INLINE + meta + body));
+    if body <= SMALL as u64 {
+        return Size(ObjectRow::charge_for(EntryRow::packed(meta, body)));
     }
     let last = Some(body % CHUNK).filter(|&rest| rest > 0).map_or(0, chunk_charge);
     Size(
-        ObjectRow::charge_for(EntryRow::IN_FILE + meta)
+        ObjectRow::charge_for(EntryRow::OVERHEAD + meta)
             + BODY_CHARGE
             + body / CHUNK * chunk_charge(CHUNK)
             + last,
@@ -89,6 +91,7 @@ impl Disk {
             limit,
             shelf: Arc::new(Shelf::new(dir.path().join(directory::BODIES), index.clone())),
             index,
+            packs: Packs::open(dir.path().join(directory::PACKS), Self::pack_size(limit)),
             evictor: Mutex::new(Evictor::new(options.policy, Size(limit.saturating_sub(reserve)))),
             rows: Tally::default(),
             reserve,
@@ -101,7 +104,13 @@ impl Disk {
     }
 
     fn reserve(limit: u64) -> u64 {
-        Index::BUFFERS_ON_DISK * Self::write_buffer(limit) + Shelf::OVERHEAD
+        Index::BUFFERS_ON_DISK * Self::write_buffer(limit)
+            + 2 * Self::pack_size(limit)
+            + Shelf::OVERHEAD
+    }
+
+    fn pack_size(limit: u64) -> u64 {
+        (limit / 640).clamp(32 << 10, 16 << 20)
     }
 
     fn write_buffer(limit: u64) -> u64 {
@@ -121,13 +130,14 @@ impl Disk {
     pub(crate) fn measure(&self) {
         let _one_at_a_time = self.measuring.lock();
         self.churn.reset();
-        let allowed = || self.rows.get() + Index::BUFFERS_ON_DISK * Self::write_buffer(self.limit);
-        let mut index = self.index.space_used();
+        let allowed = || self.rows.get() + self.reserve - Shelf::OVERHEAD;
+        let for_rows = || self.index.space_used() + self.packs.accounts.lock().size();
+        let mut index = for_rows();
         // While there is still room for the compaction's own output.
         let soon = index + 6 * Self::write_buffer(self.limit);
         if soon > allowed() && soon + self.shelf.used.get() > self.limit {
             self.index.compact();
-            index = self.index.space_used();
+            index = for_rows();
         }
         let journal = directory::space_used(&self.root.join(directory::JOURNAL));
         self.excess.store(index.saturating_sub(allowed()) + journal, Relaxed);
@@ -169,15 +179,15 @@ impl Disk {
         }
         refs.retain(|_, change| *change != 0);
 
-        let mut batch = WriteBatch::default();
-        match new.entries.is_empty() {
-            true => batch.delete(codec::object_key(key)),
-            false => batch.put(codec::object_key(key), codec::encode(&new)),
-        }
-        self.writing(|| match refs.is_empty() {
+        self.packs.set_shortcut(key, None);
+        let mut rows = [(*key, new)];
+        self.write_rows(&mut rows, |batch| match refs.is_empty() {
             true => self.index.write(batch),
             false => self.shelf.commit(batch, &refs),
         })?;
+        let [(_, new)] = rows;
+        let is_kept = |place: &Place| new.places().any(|kept| kept == *place);
+        self.release(old.into_iter().flat_map(ObjectRow::places).filter(|place| !is_kept(place)));
 
         self.churn.add(new.charge().max(old.map_or(0, ObjectRow::charge)));
         self.rows.sub(old.map_or(0, ObjectRow::charge));
@@ -191,13 +201,9 @@ impl Disk {
     }
 
     /// Writes the rows of keys that have none. They must name no files.
-    pub(crate) fn insert_all(&self, rows: &[(Key, Arc<ObjectRow>)]) -> Result<(), Error> {
+    pub(crate) fn insert_all(&self, mut rows: Vec<(Key, ObjectRow)>) -> Result<(), Error> {
+        self.write_rows(&mut rows, |batch| self.index.write(batch))?;
         let charge: u64 = rows.iter().map(|(_, row)| row.charge()).sum();
-        let mut batch = WriteBatch::default();
-        for (key, row) in rows {
-            batch.put(codec::object_key(key), codec::encode(&**row));
-        }
-        self.writing(|| self.index.write(batch))?;
         self.churn.add(charge);
         self.rows.add(charge);
         let mut evictor = self.evictor.lock();
@@ -205,28 +211,70 @@ impl Disk {
         Ok(())
     }
 
-    /// Turns a row's entry back into an entry. `None` if its body is gone or damaged.
-    pub(crate) fn entry<M: Meta>(&self, row: EntryRow) -> Option<Entry<M>> {
+    /// Moves the inline bodies to a pack, and then writes the rows. An empty one is deleted.
+    fn write_rows(
+        &self,
+        rows: &mut [(Key, ObjectRow)],
+        commit: impl FnOnce(WriteBatch) -> Result<(), Error>,
+    ) -> Result<(), Error> {
+        let records: Vec<_> = rows.iter().flat_map(|(key, row)| row.unpacked(*key)).collect();
+        let places = match records.is_empty() {
+            true => Vec::new(),
+            false => self.writing(|| self.packs.append(&records))?,
+        };
+        let bodies = rows.iter_mut().flat_map(|(_, row)| &mut row.entries).map(|it| &mut it.body);
+        for (body, place) in bodies.filter(|body| matches!(body, BodyRef::Inline(_))).zip(&places) {
+            *body = BodyRef::Packed(*place);
+        }
+
+        let mut batch = WriteBatch::default();
+        for (key, row) in &*rows {
+            match row.entries.is_empty() {
+                true => batch.delete(codec::object_key(key)),
+                false => batch.put(codec::object_key(key), codec::encode(row)),
+            }
+        }
+        self.writing(|| commit(batch)).inspect_err(|_| self.release(places))?;
+        rows.iter().for_each(|(key, row)| self.packs.set_shortcut(key, row.only_place()));
+        Ok(())
+    }
+
+    fn release(&self, places: impl IntoIterator<Item = Place>) {
+        let mut accounts = self.packs.accounts.lock();
+        places.into_iter().for_each(|place| accounts.release(&place));
+    }
+
+    /// The body that a row has in a pack.
+    pub(crate) fn packed(&self, key: &Key, row: &EntryRow, place: Place) -> Result<Bytes, Error> {
+        let is_ours =
+            |it: &Record<'_>| (it.key, it.variant, it.meta) == (*key, row.variant, &row.meta);
+        self.packs.read(place, |it| is_ours(&it).then(|| Bytes::copy_from_slice(it.body)))
+    }
+
+    /// Turns a row's entry back into an entry.
+    pub(crate) fn entry<M: Meta>(&self, key: &Key, row: &EntryRow) -> Result<Entry<M>, Error> {
         let body = match row.body {
-            BodyRef::Inline(bytes) => Body::Bytes(bytes),
+            BodyRef::Inline(ref bytes) => Body::Bytes(bytes.clone()),
+            BodyRef::Packed(place) => Body::Bytes(self.packed(key, row, place)?),
             BodyRef::File(id) => {
-                let file = self.watch_read(self.shelf.get(id)).ok()??;
-                match file.length()? {
+                let file = self.watch_read(self.shelf.get(id))?.ok_or(Error::Gone)?;
+                match file.length().ok_or(Error::Gone)? {
                     length @ ..=CHUNK if file.is_whole() => {
-                        Body::Bytes(BodyReader::open(&file).ok()?.read(0..length).ok()?)
+                        Body::Bytes(BodyReader::open(&file)?.read(0..length)?)
                     }
                     _ => Body::File(file),
                 }
             }
         };
-        Some(Entry { variant: row.variant, meta: Arc::new(M::decode(row.meta)?), body })
+        let meta = M::decode(row.meta.clone()).ok_or(Error::Gone)?;
+        Ok(Entry { variant: row.variant, meta: Arc::new(meta), body })
     }
 
-    /// The file that a row should name for `body`, or `None` if the body belongs in the row.
+    /// The file that a row should name for `body`, or `None` if the body belongs in a pack.
     pub(crate) fn file_for(&self, body: &Body) -> Result<Option<Arc<BodyFile>>, Error> {
         let bytes = match body {
             Body::File(file) => return self.writing(|| self.shelf.canonical(file)).map(Some),
-            Body::Bytes(bytes) if bytes.len() <= INLINE => return Ok(None),
+            Body::Bytes(bytes) if bytes.len() <= SMALL => return Ok(None),
             Body::Bytes(bytes) => bytes,
         };
         let chunk = ChunkRow { length: bytes.len() as u32, hash: blake3::hash(bytes).into() };

@@ -7,9 +7,10 @@ use serde::{Serialize, de::DeserializeOwned};
 use crate::{
     Body, BodyId, Entry, Key, MAX_VARIANTS, Meta, Object,
     codec::{self, BodyRef, BodyRow, ChunkRow, ObjectRow},
+    pack::Record,
 };
 
-/// Reads `data` as each kind of key and row in the index.
+/// Reads `data` as each kind of key and row in the index, and as a record in a pack.
 pub fn keys_and_rows<M: Meta>(data: &[u8]) {
     if let Some(key) = codec::parse_object_key(data) {
         assert_eq!(codec::object_key(&key), data);
@@ -19,6 +20,7 @@ pub fn keys_and_rows<M: Meta>(data: &[u8]) {
         Some((id, Some(index))) => assert_eq!(codec::chunk_key(id, index), data),
         None => {}
     }
+    assert!(Record::parse(data).is_none_or(|record| record.length() as usize <= data.len()));
     row::<BodyId>(data);
     row::<BodyRow>(data);
     row::<ChunkRow>(data);

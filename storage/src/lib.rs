@@ -1,4 +1,4 @@
-//! A byte-bounded object store: a memory tier over a RocksDB index and body files.
+//! A byte-bounded object store: a memory tier over a RocksDB index, packs and body files.
 //!
 //! A [`Key`] names an [`Object`], which holds one [`Entry`] per variant. What an entry says about
 //! itself is the caller's [`Meta`]. Calls that touch the disk block, and say so; the others are
@@ -6,6 +6,7 @@
 
 mod backlog;
 mod body;
+mod cleaning;
 mod codec;
 mod directory;
 mod disk;
@@ -18,6 +19,7 @@ mod journal;
 mod key;
 mod memory;
 mod object;
+mod pack;
 mod popularity;
 mod size;
 mod store;

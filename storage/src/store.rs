@@ -15,7 +15,7 @@ use crate::{
     backlog::Scribe,
     body::{BODY_CHARGE, chunk_charge},
     codec::{self, BodyRef, EntryRow, ObjectRow},
-    disk::{Disk, INLINE},
+    disk::{Disk, SMALL},
     tiers::Tiers,
     upkeep::Upkeep,
 };
@@ -45,7 +45,7 @@ pub struct Stats {
     pub disk_used: Size,
     pub memory_used: Size,
     pub evictions: u64,
-    /// Body files dropped because they were damaged or missing.
+    /// Bodies dropped because they were damaged or missing.
     pub damaged: u64,
     pub recovering: bool,
     pub disk_failing: bool,
@@ -100,10 +100,28 @@ impl<M: Meta> Store<M> {
         })
     }
 
+    /// Like [`Self::load`], but gives up rather than block. That works for a small object with one
+    /// variant, which is in the page cache and has been written or loaded since the start.
+    pub fn load_if_ready(&self, key: &Key) -> Option<Arc<Object<M>>> {
+        let tiers = &self.tiers;
+        let _stripe =
+            tiers.disk.packs.has_shortcut(key).then(|| tiers.stripe(key).try_lock())??;
+        tiers.memory.peek(key).or_else(|| {
+            let entry = tiers.disk.packs.read_if_ready(key, |record| {
+                let meta = Arc::new(M::decode(Bytes::copy_from_slice(record.meta))?);
+                let body = Body::Bytes(Bytes::copy_from_slice(record.body));
+                Some(Entry { variant: record.variant, meta, body })
+            })?;
+            let object = Arc::new(Object::new(*key, vec![entry]));
+            tiers.memory.insert(object.clone());
+            Some(object)
+        })
+    }
+
     /// Like [`Self::load`], but displaces nothing from memory. For bulk work. Blocks.
     pub fn inspect(&self, key: &Key) -> Option<Arc<Object<M>>> {
         self.tiers.memory.peek(key).or_else(|| {
-            self.tiers.catch_up(key);
+            let _stripe = self.tiers.lock(key);
             self.tiers.read(key)
         })
     }
@@ -132,7 +150,7 @@ impl<M: Meta> Store<M> {
         let tiers = &self.tiers;
         let Body::Bytes(bytes) = &entry.body else { return false };
         let Some(_stripe) = tiers.stripe(&key).try_lock() else { return false };
-        if bytes.len() > INLINE
+        if bytes.len() > SMALL
             || tiers.disk.condition.failing.load(Relaxed)
             || tiers.memory.peek(&key).is_some()
             || self.may_hold(&key)
@@ -155,7 +173,8 @@ impl<M: Meta> Store<M> {
             Body::Bytes(bytes) => bytes.len() as u64,
             Body::File(_) => 0,
         };
-        let room = tiers.make_room((meta.len() as u64 + unwritten) * 5 / 4 + BODY_CHARGE);
+        let room =
+            tiers.make_room(EntryRow::packed(meta.len() as u64, unwritten) * 5 / 4 + BODY_CHARGE);
         let file = room.and_then(|()| tiers.disk.file_for(&entry.body));
 
         let _stripe = tiers.lock(&key);
@@ -278,19 +297,28 @@ impl<M: Meta> Store<M> {
     /// Returns the bytes of the sound bodies, and the number of entries dropped.
     pub fn verify(&self, key: &Key) -> Result<(Size, usize), Error> {
         let disk = &self.tiers.disk;
+        let stripe = self.tiers.lock(key);
         let Some(row) = disk.row(key)? else { return Ok((Size(0), 0)) };
+        // Records may move once the stripe is let go. Files do not, and take too long to hold it.
+        let small = |entry: &EntryRow| match &entry.body {
+            BodyRef::Inline(body) => Ok(body.len() as u64),
+            BodyRef::Packed(place) => disk.packed(key, entry, *place).map(|it| it.len() as u64),
+            BodyRef::File(_) => Ok(0),
+        };
+        let small: Vec<_> = row.entries.iter().map(small).collect();
+        drop(stripe);
         let (mut bytes, mut unsound) = (0, Vec::new());
-        for entry in row.entries {
-            match &entry.body {
-                BodyRef::Inline(body) => bytes += body.len() as u64,
-                BodyRef::File(id) => {
-                    let file = disk.shelf.get(*id)?.ok_or(Error::Gone);
-                    match file.and_then(|f| BodyReader::open(&f)?.verify().map(|()| f)) {
-                        Ok(file) => bytes += file.stored_bytes(),
-                        Err(Error::Gone | Error::Damaged) => unsound.push(entry.body),
-                        Err(error) => return Err(error),
-                    }
-                }
+        for (entry, small) in row.entries.into_iter().zip(small) {
+            let checked = match entry.body {
+                BodyRef::File(id) => (disk.shelf.get(id)?.ok_or(Error::Gone)).and_then(|file| {
+                    BodyReader::open(&file)?.verify().map(|()| file.stored_bytes())
+                }),
+                _ => small,
+            };
+            match checked {
+                Ok(length) => bytes += length,
+                Err(Error::Gone | Error::Damaged) => unsound.push(entry.body),
+                Err(error) => return Err(error),
             }
         }
         if !unsound.is_empty() {

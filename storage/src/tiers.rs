@@ -6,7 +6,7 @@ use crossbeam_queue::ArrayQueue;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::{
-    Error, Key, Meta, Object, ObjectCache, Size, backlog::Backlog, disk::Disk,
+    Error, Key, Meta, Object, ObjectCache, Size, backlog::Backlog, codec::BodyRef, disk::Disk,
     popularity::Popularity, size::Tally,
 };
 
@@ -22,6 +22,7 @@ pub(crate) struct Tiers<M> {
     stripes: Box<[Mutex<()>]>,
     /// Objects with uses that the evictor has not counted. Lock-free, for the sake of hits.
     pub(crate) used: ArrayQueue<(Key, Weak<Object<M>>)>,
+    pub(crate) cleaning: Mutex<()>,
     pub(crate) popularity: Mutex<Popularity>,
     pub(crate) evictions: Tally,
 }
@@ -34,6 +35,7 @@ impl<M: Meta> Tiers<M> {
             memory: ObjectCache::new(memory_size),
             stripes: (0..STRIPES).map(|_| Mutex::new(())).collect(),
             used: ArrayQueue::new(16_384),
+            cleaning: Mutex::default(),
             popularity: Mutex::default(),
             evictions: Tally::default(),
         }
@@ -45,7 +47,7 @@ impl<M: Meta> Tiers<M> {
         disk.keep_pace();
         let fits = || disk.used().saturating_add(bytes) <= disk.budget();
         if fits() {
-            return Ok(());
+            return self.clean_packs();
         } else if bytes > disk.budget() {
             return Err(Error::NoRoom);
         }
@@ -59,7 +61,7 @@ impl<M: Meta> Tiers<M> {
                 return Err(Error::NoRoom);
             }
         }
-        Ok(())
+        self.clean_packs()
     }
 
     pub(crate) fn count_uses(&self) {
@@ -79,7 +81,10 @@ impl<M: Meta> Tiers<M> {
 
     pub(crate) fn lock(&self, key: &Key) -> MutexGuard<'_, ()> {
         let stripe = self.stripe(key).lock();
-        self.catch_up(key);
+        // The disk must know all that was stored for the key.
+        if self.backlog.contains(key) {
+            drop(self.backlog.write(&self.disk));
+        }
         stripe
     }
 
@@ -87,16 +92,22 @@ impl<M: Meta> Tiers<M> {
         &self.stripes[key.short() as usize % STRIPES]
     }
 
-    /// Sees to it that the disk knows all that was stored for `key`.
-    pub(crate) fn catch_up(&self, key: &Key) {
-        if self.backlog.contains(key) {
-            drop(self.backlog.write(&self.disk));
-        }
-    }
-
+    /// The caller must hold the key's stripe. Damaged records are dropped.
     pub(crate) fn read(&self, key: &Key) -> Option<Arc<Object<M>>> {
-        let rows = self.disk.row(key).ok()??.entries.into_iter();
-        let entries: Vec<_> = rows.filter_map(|row| self.disk.entry(row)).collect();
+        let (disk, mut entries) = (&self.disk, Vec::new());
+        let row = disk.row(key).ok()??;
+        let mut sound = row.entries.clone();
+        sound.retain(|row| match disk.entry(key, row).map(|entry| entries.push(entry)) {
+            Err(Error::Damaged) => !matches!(row.body, BodyRef::Packed(_)),
+            _ => true,
+        });
+        match row.entries.len() - sound.len() {
+            0 => disk.packs.set_shortcut(key, row.only_place()),
+            damaged => {
+                disk.shelf.condemned.add(damaged as u64);
+                let _ = disk.replace(key, Some(&row), sound);
+            }
+        }
         (!entries.is_empty()).then(|| Arc::new(Object::new(*key, entries)))
     }
 

@@ -80,7 +80,10 @@ impl<M: Meta> Keeper<M> {
                 }
                 let objects = disk.evictor.lock().objects();
                 info!(objects, bytes = disk.used(), "the disk cache is recovered");
-                disk.condition.recovered.store(!self.stop.load(Relaxed), Relaxed);
+                if !self.stop.load(Relaxed) {
+                    disk.packs.accounts.lock().end_count();
+                    disk.condition.recovered.store(true, Relaxed);
+                }
             }
             Err(error) => {
                 warn!(%error, "could not recover the disk cache; will try again");
@@ -96,6 +99,7 @@ impl<M: Meta> Keeper<M> {
         let snapshot = db.snapshot();
         disk.rows.reset();
         disk.shelf.used.reset();
+        disk.packs.reset();
         drop(writers);
 
         let rows = |prefix| snapshot.raw_iterator_opt(index::within(prefix));
@@ -118,6 +122,7 @@ impl<M: Meta> Keeper<M> {
             if let Some(key) = codec::parse_object_key(key) {
                 let row: ObjectRow = codec::decode(value).unwrap_or_default();
                 disk.rows.add(row.charge());
+                row.places().for_each(|place| disk.packs.accounts.lock().hold(&place));
                 disk.evictor.lock().restore(key, Size(row.size()));
             }
             !self.stop.load(Relaxed)
@@ -134,6 +139,7 @@ impl<M: Meta> Keeper<M> {
         // These fail only with the disk, and are tried again in the next round.
         let _ = disk.writing(|| disk.shelf.reap());
         if condition.recovered.load(Relaxed) {
+            self.tiers.delete_unused_packs();
             disk.measure();
             let _ = self.tiers.make_room(0);
         }

@@ -87,7 +87,8 @@ impl Fixture {
     }
 
     fn get(&self, key: u32, variant: u8) -> Option<(u8, Bytes)> {
-        let object = self.store.load(&key_of(key))?;
+        let object =
+            self.store.load_if_ready(&key_of(key)).or_else(|| self.store.load(&key_of(key)))?;
         self.store.touch(&object);
         let entry = object.variant(VariantId([variant; 16]))?;
         let bytes = match &entry.body {
@@ -99,6 +100,10 @@ impl Fixture {
             }
         };
         Some((entry.meta.0, bytes))
+    }
+
+    fn packs(&self) -> Vec<PathBuf> {
+        files_under(&self.temp.path().join("packs"))
     }
 
     fn body_files(&self) -> Vec<PathBuf> {
@@ -145,7 +150,7 @@ enum Step {
 }
 
 fn step() -> impl Strategy<Value = Step> {
-    let length = prop::sample::select(vec![0, 100, 20_000, CHUNK, CHUNK + 1, 2 * CHUNK]);
+    let length = prop::sample::select(vec![0, 100, 16_000, 20_000, CHUNK, CHUNK + 1, 2 * CHUNK]);
     prop_oneof![
         8 => (0..5u32, 0..3u8, 0..8u8, 0..2u32, length).prop_map(
             |(key, variant, time, seed, length)| Step::Put { key, variant, time, seed, length }),
@@ -186,7 +191,7 @@ proptest! {
             }
         }
 
-        let mut large: Vec<_> = model.values().map(|(_, b)| b).filter(|b| b.len() > 100).collect();
+        let mut large: Vec<_> = model.values().map(|(_, b)| b).filter(|b| b.len() > 16_000).collect();
         large.sort();
         large.dedup();
         eventually("each distinct body has one file", || fixture.body_files().len() == large.len());
@@ -215,6 +220,108 @@ fn every_policy_keeps_the_popular_and_stays_within_the_disk_size() {
         }
         assert!(fixture.store.stats().disk_used > Size(12 * MIB), "{policy} evicted too much");
     }
+}
+
+#[test]
+fn the_survivors_of_a_pack_are_moved_and_its_space_is_freed() {
+    let mut fixture = Fixture::new(32 * MIB, Policy::S3Fifo);
+    let survives = |n: &u32| n.is_multiple_of(7);
+    for n in 0..2000 {
+        fixture.put(n, 0, (n % 3) as u8, &content(n, 5000));
+    }
+    for n in (0..2000).filter(|n| !survives(n)) {
+        assert!(fixture.store.remove(&key_of(n), |_| true).unwrap());
+        if n == 1000 {
+            fixture = fixture.reopen_after(|_| {});
+        }
+    }
+    let space = || fixture.packs().iter().flat_map(fs::metadata).map(|it| it.len()).sum::<u64>();
+    eventually("little is wasted", || space() < 2000 / 7 * 5000 * 13 / 10);
+
+    let is_right = |fixture: &Fixture, n| {
+        fixture.get(n, 0).map(|it| it.1) == survives(&n).then(|| content(n, 5000))
+    };
+    assert!((0..2000).all(|n| is_right(&fixture, n)));
+    let fixture = fixture.reopen_after(|_| {});
+    assert!((0..2000).all(|n| is_right(&fixture, n)));
+    (0..2000).for_each(|n| drop(fixture.store.remove(&key_of(n), |_| true)));
+    eventually("at most the pack being filled is left", || fixture.packs().len() <= 1);
+}
+
+#[test]
+fn a_read_that_does_not_block_gives_the_latest_entry_or_nothing() {
+    let options = Options { disk_size: Size(64 * MIB), memory_size: Size(0), policy: Policy::Lru };
+    let fixture = Fixture::open(TempDir::new().unwrap(), options);
+    let ready =
+        |fixture: &Fixture| Some(fixture.store.load_if_ready(&key_of(1))?.entries[0].meta.0);
+    fixture.put(1, 0, 1, &content(1, 900));
+    let pack = fs::File::open(&fixture.packs()[0]).unwrap();
+    let (mut byte, flags) = ([0], rustix::io::ReadWriteFlags::NOWAIT);
+    if rustix::io::preadv2(pack, &mut [std::io::IoSliceMut::new(&mut byte)], 0, flags).is_err() {
+        return eprintln!("skipped: this file system has no reads that do not block");
+    }
+    assert_eq!(ready(&fixture), Some(1));
+    fixture.put(1, 0, 3, &content(2, 900));
+    assert_eq!(ready(&fixture), Some(3));
+
+    let fixture = fixture.reopen_after(|_| {});
+    assert_eq!(ready(&fixture), None);
+    fixture.get(1, 0);
+    assert_eq!(ready(&fixture), Some(3));
+    fixture.put(1, 1, 5, &content(3, 900));
+    assert_eq!(ready(&fixture), None, "it would show one variant of two");
+    fixture.store.remove(&key_of(1), |time| time.0 == 3).unwrap();
+    assert_eq!(ready(&fixture), Some(5));
+    fixture.put(1, 1, 7, &content(3, 90_000));
+    assert_eq!(ready(&fixture), None, "its body is now a file");
+    fixture.put(1, 1, 9, &content(3, 900));
+    fixture.store.remove(&key_of(1), |_| true).unwrap();
+    assert_eq!(ready(&fixture), None);
+}
+
+#[test]
+fn a_damaged_pack_costs_only_its_damaged_records() {
+    let halve: fn(&Path) = |path| {
+        let bytes = fs::read(path).unwrap();
+        fs::write(path, &bytes[..bytes.len() / 2]).unwrap();
+    };
+    for (damage, lost) in
+        [(flip_a_byte as fn(&Path), 1), (halve, 5), (|it| fs::remove_file(it).unwrap(), 9)]
+    {
+        let fixture = Fixture::new(64 * MIB, Policy::S3Fifo);
+        (0..9).for_each(|n| drop(fixture.put(n, 0, 1, &content(n, 3000))));
+        let packs = fixture.packs();
+        let fixture = fixture.reopen_after(|_| damage(&packs[0]));
+
+        // This may take the number of the pack that is missing, and the place of a lost record.
+        fixture.put(99, 0, 1, &content(99, 3000));
+        for _ in 0..2 {
+            let kept: Vec<_> = (0..9).filter_map(|n| Some((n, fixture.get(n, 0)?.1))).collect();
+            assert!(kept.iter().all(|(n, bytes)| *bytes == content(*n, 3000)));
+            assert_eq!((kept.len() as u64, fixture.store.stats().damaged), (9 - lost, lost));
+        }
+    }
+}
+
+#[test]
+fn a_directory_of_format_1_opens_whole() {
+    let temp = TempDir::new().unwrap();
+    fs::write(temp.path().join("VERSION"), "1\n").unwrap();
+    let row = [&[0, 1][..], &[0; 16], &[1, 4, 0, 2], b"hi"].concat();
+    let index = rocksdb::DB::open_default(temp.path().join("index")).unwrap();
+    index.put([b"o", &key_of(1).0[..]].concat(), row).unwrap();
+    drop(index);
+
+    let options = Options { disk_size: Size(64 * MIB), memory_size: Size(0), policy: Policy::Lru };
+    let fixture = Fixture::open(temp, options);
+    assert_eq!(fixture.get(1, 0), Some((4, "hi".into())));
+    fixture.put(1, 1, 5, &content(1, 10));
+    let fixture =
+        fixture.reopen_after(|dir| assert_eq!(fs::read(dir.join("VERSION")).unwrap(), b"2\n"));
+    assert_eq!(
+        (fixture.get(1, 0), fixture.get(1, 1)),
+        (Some((4, "hi".into())), Some((5, content(1, 10))))
+    );
 }
 
 #[test]

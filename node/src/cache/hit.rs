@@ -1,4 +1,5 @@
-//! A fresh entry in memory. Finding one takes no lock that all keys share, and never waits.
+//! A fresh entry in memory or in the page cache. Finding one never waits, and takes no lock that
+//! all keys share.
 
 use std::sync::{Arc, atomic::Ordering::Relaxed};
 
@@ -31,11 +32,11 @@ pub(crate) struct Verbatim {
     pub(crate) tier: Tier,
 }
 
-pub(crate) fn hit_in_memory(node: &'static Node, ask: &Ask) -> Option<Hit> {
-    match node.store.in_memory(&ask.key) {
-        Some(object) => Hit::on(node, ask, object, Tier::Memory),
-        None => Hit::on(node, ask, node.cache.local.get(ask)?, Tier::Local),
-    }
+pub(crate) fn hit_at_once(node: &'static Node, ask: &Ask) -> Option<Hit> {
+    let (object, tier) = (node.store.in_memory(&ask.key).map(|it| (it, Tier::Memory)))
+        .or_else(|| node.store.load_if_ready(&ask.key).map(|it| (it, Tier::Disk)))
+        .or_else(|| node.cache.local.get(ask).map(|it| (it, Tier::Local)))?;
+    Hit::on(node, ask, object, tier)
 }
 
 impl Hit {

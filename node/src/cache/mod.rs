@@ -30,7 +30,7 @@ pub(crate) use duplication::{Duplicator, Offer, Uptake, send_offers, take_offer}
 pub(crate) use entry::answer;
 use flight::Flights;
 pub(crate) use held::{Content, Held, Holdings};
-pub(crate) use hit::{Hit, Verbatim, hit_in_memory};
+pub(crate) use hit::{Hit, Verbatim, hit_at_once};
 use local::LocalCache;
 pub(crate) use owner::answer as answer_here;
 pub(crate) use ownership::follow_placement;

@@ -82,7 +82,7 @@ pub(super) fn receive(
         if visit.needs_cleaning() {
             visit.clean(&settings, client);
         }
-        match cache::hit_in_memory(node, &visit.ask) {
+        match cache::hit_at_once(node, &visit.ask) {
             Some(Hit::Verbatim(hit)) => return Reply::Verbatim(hit),
             Some(Hit::Tailored(answer)) => {
                 node.crowds.note(node, &visit.ask, &answer, || visit.client_id(&settings, client));

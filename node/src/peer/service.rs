@@ -78,7 +78,7 @@ impl Caller {
 
     async fn fetch(&mut self, ask: Arc<Ask>, peers: usize, entry: NodeId) {
         let (node, asked) = (self.node, ask.arrived);
-        let answer = match cache::hit_in_memory(node, &ask) {
+        let answer = match cache::hit_at_once(node, &ask) {
             Some(hit) => hit.into_answer(node),
             None => {
                 let answer = Box::pin(async {

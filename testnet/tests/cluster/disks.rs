@@ -13,7 +13,7 @@ use shoal_testnet::*;
 
 use crate::{KIB, MIB};
 
-/// `/N` is in the index, in a file of one chunk, or in one of several.
+/// `/N` is in a pack, in a file of one chunk, or in one of several.
 fn file(n: u64) -> Payload {
     Payload::new(n, [3 * KIB, 12 * KIB, 200 * KIB, 2 * MIB + 99][n as usize % 4])
 }
@@ -38,7 +38,9 @@ async fn assert_no_space_is_leaked(node: &Node) -> Result<()> {
     node.purge(&["--all"]).await?;
     let is_empty = async || {
         Ok(node.metric("shoal_disk_used").await? == 0.0
-            && files_in(&node.data_dir.join("bodies")).is_empty())
+            && files_in(&node.data_dir.join("bodies")).is_empty()
+            // The one that is being filled stays.
+            && files_in(&node.data_dir.join("packs")).len() <= 1)
     };
     eventually("nothing is left", is_empty).await
 }
@@ -230,7 +232,7 @@ async fn the_directory_stays_within_its_size_under_churn() -> Result<()> {
     let cluster = Cluster::before(&origin).flag("--disk-size", SIZE).start(1).await?;
     let (node, most) = (cluster.node(0), Cell::new(0));
 
-    // First all sizes, and then only those that live in the index.
+    // First all sizes, and then only those that live in packs.
     let churn = async |reader: u64| -> Result<()> {
         let all = (0..60).map(|n| reader * 1_000_000 + n);
         for (step, n) in all.chain((0..1200).map(|n| reader * 1_000_000 + 101 + 4 * n)).enumerate()
