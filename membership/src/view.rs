@@ -59,6 +59,11 @@ impl View {
         self.peers.iter().filter(|member| member.is_up())
     }
 
+    /// The members that are up, this one included.
+    pub fn live_count(&self) -> usize {
+        1 + self.live_peers().count()
+    }
+
     pub fn member(&self, id: NodeId) -> Option<&Member> {
         match self.peers.binary_search_by_key(&id, |member| member.id) {
             Ok(at) => self.peers.get(at),

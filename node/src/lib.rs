@@ -20,6 +20,7 @@ mod origin;
 mod peer;
 mod refusal;
 mod site;
+mod stripe;
 
 pub use config::{Document, Flags, settings_reference};
 pub use daemon::{check, run, run_while};

@@ -1,7 +1,5 @@
 //! From the URL that an operator types to its site, its key and its nodes.
 
-use std::sync::Arc;
-
 use http::StatusCode;
 use shoal_api::Location;
 use shoal_storage::Key;
@@ -11,12 +9,12 @@ use crate::{
     cache::Holdings,
     node::{Node, Settings},
     refusal::Refusal,
-    site::{Address, LINKED, Site, below, split_url},
+    site::{Address, LINKED, SiteRef, below, split_url},
 };
 
 /// A URL, or the start of one, as its site knows it.
 pub(super) struct Named {
-    pub(super) site: Arc<Site>,
+    pub(super) site: SiteRef,
     pub(super) host: String,
     pub(super) target: String,
 }
@@ -73,7 +71,7 @@ fn as_clients_send(url: &str) -> String {
     percent_encoding::utf8_percent_encode(url, UNSENDABLE).to_string()
 }
 
-pub(super) fn site_named<'a>(settings: &'a Settings, name: &str) -> Result<&'a Arc<Site>, Refusal> {
+pub(super) fn site_named<'a>(settings: &'a Settings, name: &str) -> Result<&'a SiteRef, Refusal> {
     let unknown =
         || Refusal::new(StatusCode::NOT_FOUND, format!("there is no site named {name:?}"));
     settings.sites.named(name).ok_or_else(unknown)

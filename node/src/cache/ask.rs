@@ -1,6 +1,6 @@
 //! A read that the cache may answer, and the answer to it.
 
-use std::{sync::Arc, time::Duration};
+use std::time::Duration;
 
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
@@ -20,12 +20,12 @@ use crate::{
     node::Node,
     origin::{Fetch, Unanswered},
     refusal::Refusal,
-    site::{Site, Terms},
+    site::{SiteRef, Terms},
 };
 
 #[derive(Clone)]
 pub(crate) struct Ask {
-    pub(crate) site: Arc<Site>,
+    pub(crate) site: SiteRef,
     pub(crate) terms: Terms,
     pub(crate) key: Key,
     pub(crate) target: String,
@@ -68,7 +68,7 @@ pub(crate) enum Basis<T> {
 impl Ask {
     /// A plain `GET`.
     pub(crate) fn new(
-        site: Arc<Site>,
+        site: SiteRef,
         terms: Terms,
         key: Key,
         target: String,

@@ -22,9 +22,8 @@ use crate::{
 const MAX_PEERS: usize = 3;
 
 /// Answers from anywhere in the cluster. A transfer that a node's failure cuts goes on from another.
-pub(crate) async fn answer(node: &'static Node, ask: Ask) -> Answer {
+pub(crate) async fn answer(node: &'static Node, ask: Arc<Ask>) -> Answer {
     node.joined().await;
-    let ask = Arc::new(ask);
     let (mut answer, relayed) = route(node, ask.clone()).await;
     resume::protect(node, ask, &mut answer, relayed);
     answer

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use dashmap::{DashMap, Entry};
-use quick_cache::sync::Cache;
+use quick_cache::{DefaultHashBuilder, sync::Cache};
 use shoal_policy::{Stamp, cache::Asker};
 use shoal_storage::{Key, VariantId};
 use tokio::sync::watch;
@@ -24,7 +24,7 @@ type Board = watch::Receiver<Option<Landing>>;
 
 pub(super) struct Flights {
     /// With the time at which each began.
-    open: DashMap<FlightId, (Stamp, Board)>,
+    open: DashMap<FlightId, (Stamp, Board), DefaultHashBuilder>,
     unshareable: Cache<(Key, Asker), Stamp>,
 }
 
@@ -42,7 +42,7 @@ pub(super) struct Lead {
 
 impl Flights {
     pub(super) fn new() -> Self {
-        Self { open: DashMap::new(), unshareable: Cache::new(16_384) }
+        Self { open: DashMap::default(), unshareable: Cache::new(16_384) }
     }
 
     /// A flight that began at or before `outdated` is not joined: what it brings is dead.

@@ -1,7 +1,7 @@
 //! A fresh entry in memory or in the page cache. Finding one never waits, and takes no lock that
 //! all keys share.
 
-use std::sync::{Arc, atomic::Ordering::Relaxed};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderName, Method, Response, StatusCode, header};
@@ -107,7 +107,8 @@ fn fresh<'a>(
     let record = &found.1.meta;
     let is_fresh = record.age(ask.arrived) < record.facts.freshness.lifetime;
     let judged = held::usable(node, ask, record, ask.arrived)?;
-    let has_rival = record.has_rival.load(Relaxed);
+    // What is arriving may replace it, and may have been served already.
+    let has_rival = node.cache.downloads.has_arriving(&ask.key);
     (is_fresh && !has_rival && judged == (Usable::Yes, Verdict::Live)).then_some(found)
 }
 

@@ -56,7 +56,7 @@ impl Cache {
     pub(crate) fn new(local_size: Size) -> Self {
         Self {
             flights: Flights::new(),
-            downloads: Downloads::default(),
+            downloads: Downloads::new(),
             local: LocalCache::new(local_size),
             loader: Default::default(),
         }

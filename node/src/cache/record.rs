@@ -1,7 +1,7 @@
 //! What is stored about a response, beside its body.
 
 use std::{
-    sync::atomic::{AtomicBool, AtomicU64},
+    sync::atomic::AtomicU64,
     time::{Duration, SystemTime},
 };
 
@@ -57,8 +57,6 @@ pub(crate) struct Record {
     pub(crate) live_in: AtomicU64,
     pub(crate) offer: OfferTimer,
     pub(super) mirror: Mirror,
-    /// A download has begun that may replace it, and that a look in memory alone would not see.
-    pub(super) has_rival: AtomicBool,
 }
 
 /// A record on its way to another node, with ages in place of times.
@@ -145,7 +143,6 @@ impl Record {
             live_in: AtomicU64::new(0),
             offer: OfferTimer::default(),
             mirror: Mirror::default(),
-            has_rival: AtomicBool::new(false),
         })
     }
 }

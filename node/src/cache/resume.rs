@@ -80,7 +80,7 @@ impl Transfer {
         let (node, key) = (self.node, &self.ask.key);
         if matches!(self.proof, Proof::Validator(_))
             && node.crowds.outlook().widths.contains_key(key)
-            && !node.cache.downloads.arriving(key).is_empty()
+            && node.cache.downloads.has_arriving(key)
         {
             self.is_relayed = false;
             if let Some(local) = Box::pin(self.rest()).await {

@@ -68,28 +68,29 @@ impl Crowds {
                 answer.as_ref().map_or(Condition::SILENT, |it| it.condition(began.elapsed()));
             self.targets.lock().hear(peer, condition);
             let mut theirs = self.read(node, answer.ok()?).await;
-            if theirs != self.pins.current().digest() {
+            if theirs != self.pins.digest() {
                 let ours = self.bulletin(node, Some(theirs));
                 theirs = self
                     .read(node, peer::trade_bulletins(node, peer, ours, patience).await.ok()?)
                     .await;
             }
-            (theirs == self.pins.current().digest()).then_some(peer)
+            (theirs == self.pins.digest()).then_some(peer)
         };
         self.targets.lock().hear(node.id, self.bulletin(node, None).condition(Duration::ZERO));
         join_all(peers.into_iter().map(tell)).await.into_iter().flatten().collect()
     }
 
     fn bulletin(&self, node: &Node, their_digest: Option<u64>) -> Bulletin {
-        let pins = self.pins.current();
-        let pins_digest = pins.digest();
+        let pins_digest = self.pins.digest();
         Bulletin {
             from: node.id,
             news: self.board.own.lock().clone(),
             transfers: TRANSFERS.load(Relaxed),
             is_saturated: node.monitor.health.lock().cause.is_some(),
             pins_digest,
-            pins: their_digest.filter(|&theirs| theirs != pins_digest).map(|_| Pins::clone(&pins)),
+            pins: their_digest
+                .filter(|&theirs| theirs != pins_digest)
+                .map(|_| Pins::clone(&self.pins.current())),
         }
     }
 

@@ -173,7 +173,7 @@ impl Crowds {
         let overrun = outlook.thresholds.filter(|thresholds| thresholds.is_overrun_by(demand));
         let needed = overrun.map_or(1, |thresholds| thresholds.width_for(demand));
 
-        let nodes = || 1 + node.membership.glance().live_peers().count();
+        let nodes = || node.membership.glance().live_count();
         if needed > width && width < nodes() {
             let added = self.bursts.lock().widen(key, demand, nodes());
             self.targets.lock().expect_copies(node.id, added);

@@ -1,6 +1,9 @@
 //! This node's copy of the pins.
 
-use std::sync::Arc;
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::SeqCst},
+};
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
@@ -14,6 +17,8 @@ const FILE: &str = "pins.json";
 
 pub(crate) struct Pinboard {
     pins: ArcSwap<Pins>,
+    /// Bulletins ask for it all the time.
+    digest: AtomicU64,
     changing: Mutex<()>,
     pub(crate) changed: Notify,
 }
@@ -21,12 +26,18 @@ pub(crate) struct Pinboard {
 impl Pinboard {
     /// Blocks.
     pub(super) fn open(dir: &DataDir) -> Result<Self> {
-        let pins = ArcSwap::from_pointee(super::read_saved(dir, FILE)?);
-        Ok(Self { pins, changing: Mutex::new(()), changed: Notify::new() })
+        let pins: Pins = super::read_saved(dir, FILE)?;
+        let (digest, pins) = (pins.digest().into(), ArcSwap::from_pointee(pins));
+        Ok(Self { pins, digest, changing: Mutex::new(()), changed: Notify::new() })
     }
 
     pub(crate) fn current(&self) -> Arc<Pins> {
         self.pins.load_full()
+    }
+
+    /// The pins are never older than their digest says.
+    pub(super) fn digest(&self) -> u64 {
+        self.digest.load(SeqCst)
     }
 
     pub(super) fn find(&self, site: &str, target: &str) -> Option<Spread> {
@@ -50,7 +61,9 @@ impl Pinboard {
             let json = serde_json::to_vec_pretty(&pins).map_err(|error| error.to_string())?;
             let saved = blocking(move || node.dir.write(FILE, &json)).await;
             saved.map_err(|error| format!("cannot save the pins: {error}"))?;
+            let digest = pins.digest();
             self.pins.store(Arc::new(pins));
+            self.digest.store(digest, SeqCst);
             node.duplicator.placement_changed(node.clock.now());
             self.changed.notify_one();
         }

@@ -55,7 +55,7 @@ pub(crate) async fn watch(node: &'static Node) {
                 previous: old.state(),
                 requests_per_second: lookout.mean(),
                 sized_for: offload.cluster_rate.map_or(0, |rate| rate.get().into()),
-                nodes: 1 + view.live_peers().count(),
+                nodes: view.live_count(),
             });
         }
 
@@ -108,7 +108,7 @@ impl Crowds {
         let elapsed = elapsed.min(2 * INTERVAL);
         if bursts.update(&Reading {
             now: SystemTime::now(),
-            nodes: 1 + node.membership.glance().live_peers().count(),
+            nodes: node.membership.glance().live_count(),
             elapsed,
             bandwidth,
             node: demand,

@@ -33,7 +33,7 @@ pub(super) async fn join(node: &'static Node) {
         }
     }
     let _ = node.has_joined.set(());
-    info!(members = 1 + node.membership.view().live_peers().count(), "ready");
+    info!(members = node.membership.view().live_count(), "ready");
 }
 
 pub(super) async fn follow(node: &'static Node) {

@@ -1,13 +1,13 @@
 //! Who a client is to the crowd detectors, and whether it can follow a redirect.
 
-use std::hash::Hash;
+use std::net::IpAddr;
 
 use http::{Method, header, request::Parts};
 use shoal_policy::crowd::ClientId;
 use wildmatch::WildMatch;
-use xxhash_rust::xxh3::Xxh3Default;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{listener::Client, reception::Visit};
+use super::{client::Client, visit::Visit};
 use crate::{
     config::Network,
     crowd::{Audience, Redirect},
@@ -17,9 +17,13 @@ use crate::{
 impl Visit {
     /// The user agent tells some of the clients behind one address apart.
     pub(super) fn client_id(&self, settings: &Settings, client: &Client) -> ClientId {
-        let (headers, mut hasher) = (&self.ask.headers, Xxh3Default::new());
-        (client.origin(settings, headers), headers.get(header::USER_AGENT)).hash(&mut hasher);
-        ClientId(hasher.digest())
+        let headers = &self.ask.headers;
+        let address = match client.origin(settings, headers) {
+            IpAddr::V4(address) => xxh3_64(&address.octets()),
+            IpAddr::V6(address) => xxh3_64(&address.octets()),
+        };
+        let agent = headers.get(header::USER_AGENT).map(|agent| agent.as_bytes());
+        ClientId(xxh3_64_with_seed(agent.unwrap_or_default(), address))
     }
 
     pub(super) fn introduce(&mut self, settings: &Settings, client: &Client, head: &Parts) {
@@ -30,7 +34,12 @@ impl Visit {
             settings.config.offload.redirect_above.filter(|_| self.can_follow(settings, client));
         let target = size.and(head.uri.path_and_query());
         self.ask.redirect = target.and_then(|target| {
-            Redirect::new(settings, self.host.as_bytes(), target.as_str(), self.scheme == "https")
+            Redirect::new(
+                settings,
+                self.approach.host.as_bytes(),
+                target.as_str(),
+                self.approach.scheme == "https",
+            )
         });
         self.ask.audience = Audience::Client {
             id: self.client_id(settings, client),
@@ -54,7 +63,7 @@ impl Visit {
         // Clients do not take credentials to another host, and a proxy's client would come back to it.
         let is_bound = ask.headers.contains_key(header::AUTHORIZATION)
             || ask.headers.contains_key(header::COOKIE)
-            || self.by_proxy;
+            || self.approach.by_proxy;
         ask.method == Method::GET
             && ask.terms.redirect
             && ask.terms.rewrite_links.is_none()

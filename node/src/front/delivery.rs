@@ -2,7 +2,7 @@
 
 use http::{StatusCode, request::Parts};
 
-use super::{access_log::Line, listener::Client};
+use super::{access_log::Line, client::Client};
 use crate::{
     metrics::{METRICS, Tier},
     node::Node,

@@ -15,9 +15,10 @@ use hyper::{body::Incoming, server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
 
 use super::{
+    client::Client,
     cork::Cork,
     delivery::Delivery,
-    listener::{Client, Session},
+    listener::Session,
     reception::{self, Reply},
     socket::{Socket, Wire, Working},
 };

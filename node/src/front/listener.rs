@@ -1,11 +1,6 @@
 //! Accepting clients, and finding out what they speak.
 
-use std::{
-    io,
-    net::{IpAddr, SocketAddr},
-    sync::Arc,
-    time::Duration,
-};
+use std::{io, net::SocketAddr, sync::Arc, time::Duration};
 
 use futures_util::FutureExt;
 use socket2::{Domain, Type};
@@ -20,9 +15,10 @@ use tokio_util::sync::CancellationToken;
 use tracing::debug;
 
 use super::{
+    client::Client,
     closing::Closing,
     http1, http2,
-    socket::{Activity, Duplex, Socket, Wire},
+    socket::{Duplex, Socket, Wire},
 };
 use crate::{config::Limits, metrics::METRICS, node::Node};
 
@@ -30,14 +26,6 @@ use crate::{config::Limits, metrics::METRICS, node::Node};
 pub(super) const UNSENT: u32 = 512 << 10;
 /// Connections that are given time to read their last response.
 static LINGERING: Semaphore = Semaphore::const_new(32);
-
-/// Who is at the other end of a connection.
-pub(super) struct Client {
-    pub(super) ip: IpAddr,
-    pub(super) local: SocketAddr,
-    pub(super) is_secure: bool,
-    pub(super) activity: Arc<Activity>,
-}
 
 /// The way into a node for connections that its own listeners did not accept.
 #[derive(Clone, Copy)]
@@ -47,7 +35,7 @@ impl Door {
     /// Speaks HTTP/1 with a client that counts as local.
     pub async fn serve(self, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
         let (Self(node), local) = (self, SocketAddr::from(([127, 0, 0, 1], 0)));
-        let client = Client { ip: local.ip(), local, is_secure: false, activity: Arc::default() };
+        let client = Client::new(local.ip(), local, false);
         let session = Session::new(node, client, CancellationToken::new());
         session.speak::<Box<dyn Duplex>>(Box::new(io), false).await;
     }
@@ -93,7 +81,7 @@ pub(crate) fn listen(
         {
             Ok(place) => {
                 let served = connection(node, stream, from, is_secure, closing.child_token());
-                node.tasks.spawn(served.map(|()| drop(place)));
+                node.tasks.spawn(place.during(served));
             }
             Err(_) if is_secure => {}
             Err(refusal) => {
@@ -120,8 +108,7 @@ async fn connection(
 ) {
     let tls = node.settings.load().tls.clone().filter(|_| is_secure);
     let Ok(local) = stream.local_addr() else { return };
-    let client =
-        Client { ip: from.ip().to_canonical(), local, is_secure, activity: Arc::default() };
+    let client = Client::new(from.ip().to_canonical(), local, is_secure);
     let mut session = Session::new(node, client, closing);
     METRICS.connections_opened.add(1);
 

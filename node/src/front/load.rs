@@ -2,6 +2,7 @@
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
+use futures_util::FutureExt;
 use http::StatusCode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
@@ -56,6 +57,10 @@ fn busy(key: &str, most: u32) -> Refusal {
 }
 
 impl Place {
+    pub(super) fn during<F: Future>(self, work: F) -> impl Future<Output = F::Output> {
+        work.inspect(move |_| drop(self))
+    }
+
     fn take(count: &'static AtomicU32, most: u32) -> Option<Self> {
         let (before, place) = (count.fetch_add(1, Relaxed), Self(count));
         if before >= most {

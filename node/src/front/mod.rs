@@ -1,7 +1,9 @@
 //! The front door: connections from clients, and the requests on them.
 
 mod access_log;
+mod approach;
 mod audience;
+mod client;
 mod closing;
 mod cork;
 mod delivery;
@@ -16,6 +18,7 @@ mod sendfile;
 mod socket;
 mod tls;
 mod tunnel;
+mod visit;
 
 pub(crate) use access_log::AccessLog;
 #[cfg(fuzzing)]

@@ -1,13 +1,14 @@
 //! Requests that go from the entry node straight to the origin: writes, bypasses and WebSockets.
 
-use std::sync::Arc;
-
 use http::{
     HeaderMap, HeaderName, HeaderValue, Response, StatusCode, Version, header, request::Parts,
 };
 use shoal_policy::cache::fields;
 
-use super::{listener::Client, reception::Visit};
+use super::{
+    client::{Client, X_FORWARDED_FOR},
+    visit::Visit,
+};
 use crate::{
     body::Body,
     cache::{Answer, Ask, Basis, Fate, Handling, Why},
@@ -18,7 +19,6 @@ use crate::{
     site::LINKED,
 };
 
-pub(super) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
 pub(super) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
@@ -36,8 +36,8 @@ pub(super) fn wants_websocket(request: &HeaderMap) -> bool {
 
 pub(super) async fn pass(
     node: &'static Node,
-    settings: &Arc<Settings>,
-    client: &Arc<Client>,
+    settings: &Settings,
+    client: &Client,
     passage: Passage<'_>,
 ) -> Answer {
     let Passage { visit, head, body, why, is_read } = passage;
@@ -46,7 +46,7 @@ pub(super) async fn pass(
     }
     let upgrades = head.version == Version::HTTP_11 && wants_websocket(&visit.ask.headers);
     let headers = forwarded_fields(visit, settings, client, upgrades);
-    let (ask, host) = (visit.ask.clone(), visit.host.clone());
+    let (ask, host) = (visit.ask.clone(), visit.approach.host.clone());
     let target = visit.raw_target.clone().unwrap_or_else(|| ask.target.clone());
     let stream_timeout = settings.config.limits.stream_timeout.0;
     let exchange = async move {
@@ -87,7 +87,7 @@ fn forwarded_fields(
     client: &Client,
     upgrades: bool,
 ) -> HeaderMap {
-    let chain = visit.forwarded_for(settings, client);
+    let chain = client.forwarded_for(settings, &visit.ask.headers);
     let mut headers = std::mem::take(&mut visit.ask.headers);
     fields::remove_hop_by_hop(&mut headers);
     let is_trusted = client.is_trusted(settings);
@@ -97,9 +97,9 @@ fn forwarded_fields(
         matches!(name, "host" | "expect" | "x-forwarded-for") || (claims_a_source && !is_trusted)
     });
     headers.extend(chain.map(|chain| (X_FORWARDED_FOR, chain)));
-    headers.entry(X_FORWARDED_HOST).or_insert(visit.host.clone());
-    headers.entry(X_FORWARDED_PROTO).or_insert(HeaderValue::from_static(visit.scheme));
-    headers.extend(visit.ask.site.pass_host.then(|| (header::HOST, visit.host.clone())));
+    headers.entry(X_FORWARDED_HOST).or_insert(visit.approach.host.clone());
+    headers.entry(X_FORWARDED_PROTO).or_insert(HeaderValue::from_static(visit.approach.scheme));
+    headers.extend(visit.ask.site.pass_host.then(|| (header::HOST, visit.approach.host.clone())));
     if upgrades {
         headers.insert(header::CONNECTION, HeaderValue::from_static("upgrade"));
         headers.insert(header::UPGRADE, HeaderValue::from_static("websocket"));

@@ -3,11 +3,12 @@
 
 use std::{
     marker::PhantomData,
-    sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed},
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::Duration,
 };
 
-const STRIPES: usize = 32;
+use crate::stripe::{STRIPES, stripe};
+
 const MAX_VALUES: usize = 8;
 /// In seconds.
 const BUCKETS: [f64; 14] =
@@ -60,9 +61,7 @@ impl<L> Counters<L> {
     }
 
     fn add_at(&self, index: usize, amount: u64) {
-        static THREADS: AtomicUsize = AtomicUsize::new(0);
-        thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
-        self.0[STRIPE.with(|stripe| *stripe)].0[index].fetch_add(amount, Relaxed);
+        self.0[stripe()].0[index].fetch_add(amount, Relaxed);
     }
 
     fn get_at(&self, index: usize) -> u64 {

@@ -3,12 +3,12 @@
 //! A link to another host becomes `/_shoal/MAC/SCHEME/HOST/…`. The MAC shows that one of the site's
 //! own indexes named that host, so clients cannot use such paths to reach any other.
 
-use std::{borrow::Cow, sync::Arc};
+use std::borrow::Cow;
 
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use percent_encoding::percent_decode_str;
 
-use super::Site;
+use super::{Site, SiteRef};
 use crate::refusal::Refusal;
 
 /// How the target of a link to another host starts.
@@ -49,7 +49,7 @@ impl Site {
 
 /// The URLs that one client should be given.
 pub(crate) struct Links {
-    pub(crate) site: Arc<Site>,
+    pub(crate) site: SiteRef,
     pub(crate) keys: LinkKeys,
     /// The scheme and the authority by which the client reached Shoal.
     pub(crate) base: String,

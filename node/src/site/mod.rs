@@ -23,6 +23,7 @@ use crate::{
     config::{Config, SiteConfig},
     origin::Upstream,
     refusal::Refusal,
+    stripe::{STRIPES, stripe},
 };
 
 pub(crate) struct Site {
@@ -39,7 +40,14 @@ pub(crate) struct Site {
 }
 
 /// In the order in which they are tried: those with hosts first, then by the longest prefix.
-pub(crate) struct Sites(Vec<Arc<Site>>);
+pub(crate) struct Sites([Vec<SiteRef>; STRIPES]);
+
+/// Every request counts a reference to its site, so each thread has a count of its own.
+#[derive(Clone)]
+pub(crate) struct SiteRef(Arc<OwnLine>);
+
+#[repr(align(64))]
+struct OwnLine(Arc<Site>);
 
 /// Where a request is addressed.
 #[derive(Clone, Copy, Debug)]
@@ -75,15 +83,16 @@ impl Sites {
         sites.sort_by_key(|site| {
             (site.hosts.is_empty(), has_wildcard(site), Reverse(site.prefix.len()))
         });
-        Ok(Self(sites))
+        let refs = |_| sites.iter().map(|site| SiteRef(Arc::new(OwnLine(site.clone())))).collect();
+        Ok(Self(std::array::from_fn(refs)))
     }
 
-    pub(crate) fn all(&self) -> &[Arc<Site>] {
-        &self.0
+    pub(crate) fn all(&self) -> &[SiteRef] {
+        &self.0[stripe()]
     }
 
-    pub(crate) fn named(&self, name: &str) -> Option<&Arc<Site>> {
-        self.0.iter().find(|site| site.name == name)
+    pub(crate) fn named(&self, name: &str) -> Option<&SiteRef> {
+        self.all().iter().find(|site| site.name == name)
     }
 
     /// The path by which clients ask for a site's target.
@@ -92,8 +101,8 @@ impl Sites {
     }
 
     /// The site that takes a request, and the target as that site knows it.
-    pub(crate) fn route<'a>(&self, to: Address<'a>) -> Result<(&Arc<Site>, Cow<'a, str>), Refusal> {
-        let (site, target) = (self.0.iter())
+    pub(crate) fn route<'a>(&self, to: Address<'a>) -> Result<(&SiteRef, Cow<'a, str>), Refusal> {
+        let (site, target) = (self.all().iter())
             .find_map(|site| Some((site, site.take(to)?)))
             .ok_or_else(|| self.why_not(to))?;
         let confined =
@@ -105,13 +114,21 @@ impl Sites {
     }
 
     fn why_not(&self, to: Address<'_>) -> Refusal {
-        if self.0.iter().any(|site| site.answers_for(to)) {
+        if self.all().iter().any(|site| site.answers_for(to)) {
             Refusal::new(StatusCode::NOT_FOUND, "no site serves this path")
         } else if to.by_proxy {
             Refusal::new(StatusCode::FORBIDDEN, "no site lists this host; Shoal is no open proxy")
         } else {
             Refusal::new(StatusCode::MISDIRECTED_REQUEST, "no site lists this host")
         }
+    }
+}
+
+impl std::ops::Deref for SiteRef {
+    type Target = Site;
+
+    fn deref(&self) -> &Site {
+        &self.0.0
     }
 }
 

@@ -9,6 +9,7 @@ use std::{
         Weak,
         atomic::{AtomicBool, Ordering},
     },
+    time::Instant,
 };
 
 use parking_lot::Mutex;
@@ -43,6 +44,8 @@ pub(super) struct Chunk {
     pub(super) row: ChunkRow,
     /// This process wrote it, or has checked it against its hash.
     pub(super) trusted: bool,
+    /// When all of it was last found in the page cache.
+    pub(super) seen_cached: Option<Instant>,
 }
 
 impl BodyFile {

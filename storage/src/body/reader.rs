@@ -9,6 +9,7 @@ use std::{
         unix::fs::FileExt,
     },
     sync::Arc,
+    time::{Duration, Instant},
 };
 
 use bytes::Bytes;
@@ -81,17 +82,28 @@ impl BodyReader {
 
     /// As much of `range` as lies in its first chunk, if that is checked and in the page cache.
     ///
-    /// The page cache is only sampled. Its pages leave in the order in which they were used.
+    /// The page cache is only sampled. Its pages leave in the order in which they were used, so
+    /// a chunk that was there a moment ago is not looked for again.
     pub fn ready_part(&self, range: Range<u64>) -> Option<Range<u64>> {
         const STRIDE: usize = 256 << 10;
+        const MOMENT: Duration = Duration::from_millis(100);
         let chunk = self.body.state.lock().chunk_at(range.start).filter(|chunk| chunk.trusted)?;
-        let end = ChunkIndex::containing(range.start).offset() + u64::from(chunk.row.length);
+        let index = ChunkIndex::containing(range.start);
+        let end = index.offset() + u64::from(chunk.row.length);
         let part = Some(range.start..range.end.min(end)).filter(|part| !part.is_empty())?;
+        let now = Instant::now();
+        if chunk.seen_cached.is_some_and(|seen| now - seen < MOMENT) {
+            return Some(part);
+        }
         let is_cached = |offset| {
             preadv2(&*self.file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT)
                 == Ok(1)
         };
-        part.clone().step_by(STRIDE).chain([part.end - 1]).all(is_cached).then_some(part)
+        let is_ready = part.clone().step_by(STRIDE).chain([part.end - 1]).all(is_cached);
+        if is_ready && part == (index.offset()..end) {
+            self.body.state.lock().chunks.entry(index).and_modify(|it| it.seen_cached = Some(now));
+        }
+        is_ready.then_some(part)
     }
 
     /// Checks every stored chunk against its hash, whether or not it was checked before. Blocks.

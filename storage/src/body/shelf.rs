@@ -209,7 +209,13 @@ impl Shelf {
         let mut batch = WriteBatch::default();
         batch.put(codec::chunk_key(body.id, index), codec::encode(&row));
         self.index.write(batch)?;
-        if body.state.lock().chunks.insert(index, Chunk { row, trusted: true }).is_none() {
+        if body
+            .state
+            .lock()
+            .chunks
+            .insert(index, Chunk { row, trusted: true, seen_cached: None })
+            .is_none()
+        {
             self.used.add(chunk_charge(row.length.into()));
         }
         Ok(())
@@ -256,7 +262,7 @@ impl Shelf {
             if let (Some((_, Some(index))), Ok(row)) =
                 (codec::parse_body_key(key), codec::decode(value))
             {
-                state.chunks.insert(index, Chunk { row, trusted: false });
+                state.chunks.insert(index, Chunk { row, trusted: false, seen_cached: None });
             }
             true
         })?;

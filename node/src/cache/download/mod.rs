@@ -11,7 +11,7 @@ mod run;
 mod source;
 mod state;
 
-use std::sync::{Arc, atomic::Ordering};
+use std::sync::Arc;
 
 pub(super) use digest::Digest;
 use parking_lot::Mutex;
@@ -105,10 +105,6 @@ impl Download {
     pub(crate) fn begin(self: &Arc<Self>, source: Option<Source>, ask: Option<Arc<Ask>>) -> Held {
         let held = self.held();
         self.node.cache.downloads.list(held.clone());
-        let old = self.node.store.in_memory(&self.key);
-        if let Some(entry) = old.as_ref().and_then(|object| object.variant(self.variant)) {
-            entry.meta.has_rival.store(true, Ordering::Relaxed);
-        }
         let mut state = self.state.lock();
         let span = source.as_ref().map_or(Span { start: 0, end: state.length }, Source::span);
         state.seekable |= source.as_ref().is_some_and(Source::is_partial);
