@@ -30,6 +30,9 @@ pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     bincode::serde::decode_from_slice(bytes, format()).ok().map(|(value, _)| value)
 }
 
+/// A name and a value.
+pub(crate) type Field<'a> = (&'a [u8], &'a [u8]);
+
 /// Header fields in one buffer, as `name:value` lines. Unpacked values share that buffer.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Fields(Bytes);
@@ -38,11 +41,16 @@ impl Fields {
     pub(crate) fn pack(headers: &HeaderMap) -> Self {
         let size = headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 2).sum();
         let mut lines = Vec::with_capacity(size);
-        for (name, value) in headers {
-            for part in [name.as_str().as_bytes(), b":", value.as_bytes(), b"\n"] {
-                lines.extend_from_slice(part);
-            }
-        }
+        headers.iter().for_each(|(name, value)| line(name.as_ref(), value.as_bytes(), &mut lines));
+        Self(lines.into())
+    }
+
+    /// These and further ones, which must be valid.
+    pub(crate) fn with(&self, more: &[Field]) -> Self {
+        let size: usize = more.iter().map(|(name, value)| name.len() + value.len() + 2).sum();
+        let mut lines = Vec::with_capacity(self.size() + size);
+        lines.extend_from_slice(&self.0);
+        more.iter().for_each(|(name, value)| line(name, value, &mut lines));
         Self(lines.into())
     }
 
@@ -62,7 +70,7 @@ impl Fields {
     }
 
     /// Names and values, which are not checked.
-    pub(crate) fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+    pub(crate) fn iter(&self) -> impl Iterator<Item = Field<'_>> {
         let mut start = 0;
         memchr::memchr_iter(b'\n', &self.0).filter_map(move |end| {
             let line = &self.0[std::mem::replace(&mut start, end + 1)..end];
@@ -74,4 +82,11 @@ impl Fields {
     pub(crate) fn size(&self) -> usize {
         self.0.len()
     }
+}
+
+fn line(name: &[u8], value: &[u8], lines: &mut Vec<u8>) {
+    lines.extend_from_slice(name);
+    lines.push(b':');
+    lines.extend_from_slice(value);
+    lines.push(b'\n');
 }

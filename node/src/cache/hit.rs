@@ -5,25 +5,27 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderName, Method, Response, StatusCode, header};
-use shoal_policy::{cache::Usable, invalidation::Verdict};
-use shoal_storage::{Entry, Object};
+use shoal_policy::{Stamp, cache::Usable, invalidation::Verdict};
+use shoal_storage::{BodyReader, Entry, Object};
 
 use super::{
     Answer, Ask, Basis, Handling, Record, Signature,
     held::{self, matches},
     mirror, reply,
 };
-use crate::{body::Body, metrics::Tier, node::Node};
-
-/// Beyond this, the fields are little beside the body, which should not be copied.
-const VERBATIM: usize = 7 << 10;
+use crate::{
+    body::Body,
+    codec::{Field, Fields},
+    metrics::Tier,
+    node::Node,
+};
 
 pub(crate) enum Hit {
     Verbatim(Verbatim),
     Tailored(Answer),
 }
 
-/// A small response that goes out just as it is stored, as most do. Its fields stay packed.
+/// A response that goes out just as it is stored, as most do. Its fields stay packed.
 pub(crate) struct Verbatim {
     object: Arc<Object<Record>>,
     /// The place of its entry in the object.
@@ -47,12 +49,11 @@ impl Hit {
         if tier != Tier::Local {
             node.duplicator.after_hit(ask, entry.variant, record);
         }
-        if record.is_plain && bytes.len() <= VERBATIM && takes_it_as_it_is(ask) {
+        if record.is_plain && takes_it_as_it_is(ask) {
             let age = record.age(ask.arrived).as_secs();
             return Some(Self::Verbatim(Verbatim { object, place, age, tier }));
         }
         let mut response = reply::from_bytes(ask, record, bytes, ask.arrived);
-        mirror::prefer_file(node, ask.key, entry, bytes, response.body_mut());
         node.signature.sign(response.headers_mut(), Handling::Hit);
         Some(Self::Tailored(Answer { response, tier, basis: Basis::of(record) }))
     }
@@ -75,11 +76,29 @@ impl Verbatim {
         self.entry().body.bytes().unwrap_or(&EMPTY)
     }
 
-    /// Every field but the length, as a name and a value.
-    pub(crate) fn each_field(&self, by: &Signature, mut visit: impl FnMut(&[u8], &[u8])) {
-        self.entry().meta.facts.fields.iter().for_each(|(name, value)| visit(name, value));
-        visit(b"age", itoa::Buffer::new().format(self.age).as_bytes());
-        visit(b"cache-status", by.hit());
+    /// The body as a file, if it is large and hot, and can be sent without waiting for the disk.
+    pub(crate) fn file(&self, node: &'static Node) -> Option<BodyReader> {
+        mirror::file_of(node, self.object.key, self.entry(), self.body())
+    }
+
+    pub(crate) fn basis(&self) -> Basis<Stamp> {
+        Basis::of(&self.entry().meta)
+    }
+
+    /// The stored fields as `render` writes them, which it does only once.
+    pub(crate) fn lines(&self, render: impl FnOnce(&Fields) -> Vec<u8>) -> &[u8] {
+        let record = &self.entry().meta;
+        record.lines.get_or_init(|| render(&record.facts.fields).into())
+    }
+
+    /// Shows the fields that this hit adds to the stored ones, but for the length.
+    pub(crate) fn with_added<T>(&self, by: &Signature, show: impl FnOnce([Field; 2]) -> T) -> T {
+        let mut digits = itoa::Buffer::new();
+        show([(b"age", digits.format(self.age).as_bytes()), (b"cache-status", by.hit())])
+    }
+
+    pub(crate) fn fields(&self, by: &Signature) -> Fields {
+        self.with_added(by, |added| self.entry().meta.facts.fields.with(&added))
     }
 
     pub(crate) fn into_answer(self, node: &Node) -> Answer {
@@ -88,7 +107,7 @@ impl Verbatim {
         (*response.status_mut(), *response.headers_mut()) = (record.status, record.headers.clone());
         response.headers_mut().insert(header::AGE, self.age.into());
         node.signature.sign(response.headers_mut(), Handling::Hit);
-        Answer { response, tier: self.tier, basis: Basis::of(record) }
+        Answer { response, tier: self.tier, basis: self.basis() }
     }
 
     fn entry(&self) -> &Entry<Record> {

@@ -10,8 +10,8 @@ use rustix::process::{Resource, getrlimit};
 use shoal_storage::{BodyReader, Entry, Key};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use super::{FilePart, Record};
-use crate::{body::Body, disk_threads::blocking, node::Node};
+use super::Record;
+use crate::{disk_threads::blocking, node::Node};
 
 /// Up to this, a copy costs less than a second system call.
 const LEAST: usize = 64 << 10;
@@ -30,20 +30,18 @@ pub(super) struct Mirror {
     file: OnceLock<(BodyReader, SemaphorePermit<'static>)>,
 }
 
-/// `body` is some or all of the entry's `bytes`. The result reads the same.
-pub(super) fn prefer_file(
+/// `bytes` are the entry's body.
+pub(super) fn file_of(
     node: &'static Node,
     key: Key,
     entry: &Entry<Record>,
     bytes: &Bytes,
-    body: &mut Body,
-) {
-    if bytes.len() <= LEAST || !matches!(body, Body::Whole(part) if part.len() == bytes.len()) {
-        return;
-    }
-    let mirror = &entry.meta.mirror;
-    if let Some((reader, _)) = mirror.file.get() {
-        *body = Body::File(Box::new(FilePart::backed_by(reader.clone(), bytes.clone())));
+) -> Option<BodyReader> {
+    let (mirror, whole) = (&entry.meta.mirror, 0..bytes.len() as u64);
+    if bytes.len() <= LEAST {
+        return None;
+    } else if let Some((reader, _)) = mirror.file.get() {
+        return (reader.ready_part(whole.clone()) == Some(whole)).then(|| reader.clone());
     } else if mirror.hits.fetch_add(1, Relaxed) == HOT
         && let Ok(descriptor) = DESCRIPTORS.try_acquire()
     {
@@ -56,4 +54,5 @@ pub(super) fn prefer_file(
                 .then(|| record.mirror.file.set((reader, descriptor)))
         }));
     }
+    None
 }

@@ -1,7 +1,7 @@
 //! What is stored about a response, beside its body.
 
 use std::{
-    sync::atomic::AtomicU64,
+    sync::{OnceLock, atomic::AtomicU64},
     time::{Duration, SystemTime},
 };
 
@@ -53,6 +53,8 @@ pub(crate) struct Record {
     pub(crate) vary: Vary,
     /// Its fields need only `Age`, `Cache-Status` and the length added, and none changed.
     pub(super) is_plain: bool,
+    /// The fields as HTTP/1 writes them, from the first such hit on.
+    pub(super) lines: OnceLock<Box<[u8]>>,
     /// The last epoch of the marks in which it was found live.
     pub(crate) live_in: AtomicU64,
     pub(crate) offer: OfferTimer,
@@ -134,6 +136,7 @@ impl Record {
             && !facts.fields.iter().any(is_rewritten);
         Some(Self {
             is_plain,
+            lines: OnceLock::new(),
             status: StatusCode::from_u16(facts.status).ok()?,
             vary: Vary::of(&headers)?,
             facts,
@@ -163,7 +166,7 @@ impl Meta for Record {
     fn weight(&self) -> usize {
         let Facts { site, target, fields, tags, .. } = &self.facts;
         let map = 112 * self.headers.capacity();
-        size_of::<Self>() + site.len() + target.len() + fields.size() + 8 * tags.len() + map
+        size_of::<Self>() + site.len() + target.len() + 2 * fields.size() + 8 * tags.len() + map
     }
 
     fn requested_at(&self) -> impl Ord {

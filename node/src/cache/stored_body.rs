@@ -37,12 +37,6 @@ pub(super) async fn read(file: &Arc<BodyFile>, part: Range<u64>) -> Result<Body,
 }
 
 impl FilePart {
-    /// A whole file, with the same bytes in memory for whoever does not take it as a file.
-    pub(super) fn backed_by(reader: BodyReader, bytes: Bytes) -> Self {
-        let left = 0..bytes.len() as u64;
-        Self { reader, left, guard: Some(Box::new(move |_, at| bytes.slice(at as usize..).into())) }
-    }
-
     /// Takes the next stretch, if it can be sent without waiting for the disk.
     pub(crate) fn take_ready(&mut self) -> Option<(BodyReader, Range<u64>)> {
         let ready = self.reader.ready_part(self.left.clone())?;

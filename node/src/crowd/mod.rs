@@ -31,7 +31,7 @@ use shoal_storage::{DataDir, Key};
 pub(crate) use watch::watch;
 
 use crate::{
-    cache::{Answer, Ask, Basis, largest_body},
+    cache::{Answer, Ask, Basis, Hit, largest_body},
     config::Config,
     node::Node,
 };
@@ -123,7 +123,7 @@ impl Crowds {
         entry: NodeId,
     ) -> Option<Referral> {
         let Audience::Client { id, redirect_above } = ask.audience else { return None };
-        let wish = wish(id, ask, answer)?;
+        let wish = wish(|| id, ask, answer)?;
         let width = self.count(node, ask, wish);
         let by_redirect = redirect_above.is_some_and(|size| wish.bytes > size);
         let is_spread = width > 1 || self.pins.applies_to(ask);
@@ -148,18 +148,16 @@ impl Crowds {
         (by_redirect || to != node.id).then_some(Referral { to, by_redirect })
     }
 
-    /// For an answer that this node sends in any case.
-    pub(crate) fn note(
-        &self,
-        node: &Node,
-        ask: &Ask,
-        answer: &Answer,
-        client: impl FnOnce() -> ClientId,
-    ) {
-        if is_counted(answer)
-            && ask.audience != Audience::Referred
-            && let Some(wish) = wish(client(), ask, answer)
-        {
+    /// For a hit that this node sends in any case.
+    pub(crate) fn note(&self, node: &Node, ask: &Ask, hit: &Hit, client: impl Fn() -> ClientId) {
+        let wish = match hit {
+            _ if ask.audience == Audience::Referred => None,
+            Hit::Tailored(answer) => wish(client, ask, answer),
+            Hit::Verbatim(hit) => Some(hit.body().len() as u64)
+                .filter(|&length| length > COUNTED_ABOVE && hit.status() == StatusCode::OK)
+                .map(|length| Wish { client: client(), bytes: length, length }),
+        };
+        if let Some(wish) = wish {
             self.count(node, ask, wish);
         }
     }
@@ -182,14 +180,10 @@ impl Crowds {
     }
 }
 
-fn is_counted(answer: &Answer) -> bool {
-    answer.response.body().left().is_some_and(|bytes| bytes > COUNTED_ABOVE)
-}
-
-fn wish(client: ClientId, ask: &Ask, answer: &Answer) -> Option<Wish> {
+fn wish(client: impl Fn() -> ClientId, ask: &Ask, answer: &Answer) -> Option<Wish> {
     let response = &answer.response;
     let is_shared = ask.method == Method::GET && matches!(answer.basis, Basis::Entry { .. });
-    let bytes = response.body().left().filter(|_| is_shared && is_counted(answer))?;
+    let bytes = response.body().left().filter(|&bytes| is_shared && bytes > COUNTED_ABOVE)?;
     let length = match response.status() {
         StatusCode::OK => bytes,
         StatusCode::PARTIAL_CONTENT => {
@@ -197,7 +191,7 @@ fn wish(client: ClientId, ask: &Ask, answer: &Answer) -> Option<Wish> {
         }
         _ => return None,
     };
-    Some(Wish { client, bytes, length })
+    Some(Wish { client: client(), bytes, length })
 }
 
 /// A file that is damaged is as good as none. Blocks.

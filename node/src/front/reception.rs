@@ -80,10 +80,11 @@ fn hit(
     if visit.needs_cleaning() {
         visit.clean(settings, client);
     }
-    Some(match cache::hit_at_once(node, &visit.ask)? {
+    let hit = cache::hit_at_once(node, &visit.ask)?;
+    node.crowds.note(node, &visit.ask, &hit, || visit.client_id(settings, client));
+    Some(match hit {
         Hit::Verbatim(hit) => Reply::Verbatim(hit),
         Hit::Tailored(mut answer) => {
-            node.crowds.note(node, &visit.ask, &answer, || visit.client_id(settings, client));
             visit.approach.present(node, &visit.ask, &mut answer);
             Reply::Now(answer)
         }

@@ -19,6 +19,7 @@ use crate::{
 
 /// What a sender may send before it is granted anything.
 pub(super) const FIRST_CREDIT: usize = 64 << 10;
+const _: () = assert!(FIRST_CREDIT as u64 <= shoal_policy::crowd::COUNTED_ABOVE);
 const MAX_WINDOW: usize = 4 << 20;
 const QUEUED_PIECES: usize = 512;
 /// Credit beyond the first, for all streams together.

@@ -16,7 +16,7 @@ use super::{
 use crate::{
     admin,
     body::Body,
-    cache::{self, Answer, Ask, Holdings, Version},
+    cache::{self, Answer, Ask, Hit, Holdings, Version},
     codec::Fields,
     crowd,
     node::Node,
@@ -78,7 +78,19 @@ impl Caller {
 
     async fn fetch(&mut self, ask: Arc<Ask>, peers: usize, entry: NodeId) {
         let (node, asked) = (self.node, ask.arrived);
+        let age = |tor| Age::of_request(tor, asked, node.clock.steady_since);
         let answer = match cache::hit_at_once(node, &ask) {
+            // Crowds are counted only for larger ones.
+            Some(Hit::Verbatim(hit)) if hit.body().len() <= flow::FIRST_CREDIT => {
+                let head = Head {
+                    status: hit.status().as_u16(),
+                    fields: hit.fields(&node.signature),
+                    tier: hit.tier,
+                    basis: hit.basis().map(age),
+                    body: Follows::Inline(hit.body().clone()),
+                };
+                return self.answer(head).await;
+            }
             Some(hit) => hit.into_answer(node),
             None => {
                 let answer = Box::pin(async {
@@ -106,7 +118,7 @@ impl Caller {
             status: head.status.as_u16(),
             fields: Fields::pack(&head.headers),
             tier,
-            basis: basis.map(|tor| Age::of_request(tor, asked, node.clock.steady_since)),
+            basis: basis.map(age),
             body: follows,
         })
         .await;

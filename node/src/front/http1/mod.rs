@@ -14,7 +14,8 @@ mod upload;
 use std::{
     future::poll_fn,
     io,
-    pin::pin,
+    ops::Range,
+    pin::{Pin, pin},
     sync::atomic::Ordering::Relaxed,
     task::{Context, Poll, ready},
 };
@@ -27,6 +28,7 @@ use output::Output;
 use request::{Head, HeadReader};
 use response::{Delimiter, Manner};
 use shoal_api::Span;
+use shoal_storage::BodyReader;
 use tokio::{io::AsyncWriteExt, time::timeout};
 use tokio_util::io::poll_read_buf;
 use upload::Upload;
@@ -38,7 +40,7 @@ use super::{
     socket::{Socket, Wire},
     tunnel::tunnel,
 };
-use crate::{body::Body, crowd::OpenTransfer, metrics::METRICS, refusal::Refusal};
+use crate::{body::Body, cache::Verbatim, crowd::OpenTransfer, metrics::METRICS, refusal::Refusal};
 
 /// Room that is made for one read, of heads and of bodies.
 const HEAD_READ: usize = 4 << 10;
@@ -93,11 +95,7 @@ impl<T: Wire> Connection<T> {
         let answer = match reception::receive(node, client, parts, body) {
             Reply::Verbatim(hit) => {
                 manner.keeps_alive &= !node.is_stopping.load(Relaxed);
-                delivery.begin(hit.status(), hit.tier);
-                delivery.count(hit.body().len() as u64);
-                response::write_verbatim(&hit, &node.signature, manner, self.output.text());
-                drop(hit);
-                self.flush().await?;
+                self.send_verbatim(hit, manner, delivery).await?;
                 return manner.keeps_alive.then_some(()).ok_or(End::Done);
             }
             Reply::Now(answer) => answer,
@@ -147,6 +145,28 @@ impl<T: Wire> Connection<T> {
         session.closing.unless(rest).await.ok_or(End::Done)?
     }
 
+    async fn send_verbatim(
+        &mut self,
+        hit: Verbatim,
+        manner: Manner,
+        mut delivery: Delivery,
+    ) -> io::Result<()> {
+        let (node, length) = (self.session.node, hit.body().len() as u64);
+        delivery.begin(hit.status(), hit.tier);
+        delivery.count(length);
+        response::write_verbatim_head(&hit, &node.signature, manner, self.output.text());
+        let file = self.socket.sends_files().then(|| hit.file(node)).flatten();
+        if file.is_none() {
+            self.output.push(hit.body());
+        }
+
+        drop(hit);
+        match file {
+            Some(file) => self.send_file(&file, 0..length).await,
+            None => self.flush().await,
+        }
+    }
+
     async fn respond(
         &mut self,
         response: Response<Body>,
@@ -190,11 +210,10 @@ impl<T: Wire> Connection<T> {
         while delimiter != Delimiter::NoBody && body.left() != Some(0) {
             if let Body::File(file) = &mut body
                 && self.socket.sends_files()
-                && let Some((file, mut part)) = file.take_ready()
+                && let Some((file, part)) = file.take_ready()
             {
                 delivery.count(part.end - part.start);
-                self.flush().await?;
-                poll_fn(|cx| self.socket.poll_send_file(cx, &file, &mut part)).await?;
+                self.send_file(&file, part).await?;
                 continue;
             }
             let piece = match self.wait_for(body.next()).await?.transpose() {
@@ -206,14 +225,20 @@ impl<T: Wire> Connection<T> {
             };
             delivery.count(piece.len() as u64);
             match delimiter {
-                Delimiter::Chunks => self.output.push_chunk(piece),
-                _ => self.output.push(piece),
+                Delimiter::Chunks => self.output.push_chunk(&piece),
+                _ => self.output.push(&piece),
             }
             if self.output.is_full() {
                 self.flush().await?;
             }
         }
         Ok(())
+    }
+
+    async fn send_file(&mut self, file: &BodyReader, mut part: Range<u64>) -> io::Result<()> {
+        self.flush().await?;
+
+        poll_fn(|cx| self.socket.poll_send_file(cx, file, &mut part)).await
     }
 
     /// Waits on Shoal. Meanwhile what is ready goes out, the upload comes in, and a hang-up counts.
@@ -281,7 +306,7 @@ fn poll_read<T: Wire>(
     if input.capacity() - input.len() < room / 2 {
         input.reserve(room);
     }
-    Poll::Ready(match ready!(poll_read_buf(std::pin::Pin::new(socket), cx, input))? {
+    Poll::Ready(match ready!(poll_read_buf(Pin::new(socket), cx, input))? {
         0 => Err(io::ErrorKind::UnexpectedEof.into()),
         _ => Ok(()),
     })

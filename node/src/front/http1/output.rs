@@ -30,20 +30,20 @@ impl Output {
         &mut self.text
     }
 
-    pub(super) fn push(&mut self, piece: Bytes) {
+    pub(super) fn push(&mut self, piece: &Bytes) {
         if self.pieces.is_empty() && self.text.len() + piece.len() <= COPIED {
-            self.text.extend_from_slice(&piece);
+            self.text.extend_from_slice(piece);
         } else if !piece.is_empty() {
             self.in_pieces += piece.len();
-            self.pieces.push_back(piece);
+            self.pieces.push_back(piece.clone());
         }
     }
 
     /// An empty piece ends the body.
-    pub(super) fn push_chunk(&mut self, piece: Bytes) {
-        self.push(format!("{:X}\r\n", piece.len()).into());
+    pub(super) fn push_chunk(&mut self, piece: &Bytes) {
+        self.push(&format!("{:X}\r\n", piece.len()).into());
         self.push(piece);
-        self.push(Bytes::from_static(b"\r\n"));
+        self.push(&Bytes::from_static(b"\r\n"));
     }
 
     pub(super) fn is_full(&self) -> bool {

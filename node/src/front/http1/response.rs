@@ -74,13 +74,21 @@ pub(super) fn write_head(
     delimiter
 }
 
-/// The head and the body.
-pub(super) fn write_verbatim(hit: &Verbatim, by: &Signature, manner: Manner, text: &mut Vec<u8>) {
+pub(super) fn write_verbatim_head(
+    hit: &Verbatim,
+    by: &Signature,
+    manner: Manner,
+    text: &mut Vec<u8>,
+) {
     status_line(hit.status(), None, manner, text);
-    hit.each_field(by, |name, value| field(name, value, text));
+    text.extend_from_slice(hit.lines(|stored| {
+        let mut lines = Vec::with_capacity(stored.size() + 64);
+        stored.iter().for_each(|(name, value)| field(name, value, &mut lines));
+        lines
+    }));
+    hit.with_added(by, |added| added.map(|(name, value)| field(name, value, text)));
     number(b"content-length", hit.body().len() as u64, text);
     last_lines(manner, text);
-    text.extend_from_slice(hit.body());
 }
 
 fn status_line(status: StatusCode, reason: Option<&[u8]>, manner: Manner, text: &mut Vec<u8>) {
@@ -104,6 +112,7 @@ fn number(name: &[u8], value: u64, text: &mut Vec<u8>) {
     field(name, itoa::Buffer::new().format(value).as_bytes(), text);
 }
 
+#[inline]
 fn field(name: &[u8], value: &[u8], text: &mut Vec<u8>) {
     text.extend_from_slice(name);
     text.extend_from_slice(b": ");

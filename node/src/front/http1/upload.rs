@@ -59,7 +59,7 @@ impl Upload {
     ) {
         while let Some(mut asked) = self.asked.take().or_else(|| self.next_ask(cx)) {
             if std::mem::take(&mut self.owes_continue) {
-                output.push(Bytes::from_static(b"HTTP/1.1 100 Continue\r\n\r\n"));
+                output.push(&Bytes::from_static(b"HTTP/1.1 100 Continue\r\n\r\n"));
             }
             let piece = loop {
                 match self.framing.read(input) {
