@@ -114,12 +114,13 @@ impl ObjectRow {
     /// The space counted for the row: its size and that of its records, and a quarter more for
     /// what awaits compaction or cleaning.
     pub(crate) fn charge(&self) -> u64 {
-        let entries = self.entries.iter().map(|entry| match &entry.body {
-            BodyRef::Inline(bytes) => EntryRow::packed(entry.meta.len() as u64, bytes.len() as u64),
-            BodyRef::Packed(place) => {
-                EntryRow::OVERHEAD + entry.meta.len() as u64 + u64::from(place.length)
-            }
-            BodyRef::File(_) => EntryRow::OVERHEAD + entry.meta.len() as u64,
+        let entries = self.entries.iter().map(|entry| {
+            let body = match &entry.body {
+                BodyRef::Inline(bytes) => bytes.len() as u64,
+                BodyRef::Packed(place) => place.length.into(),
+                BodyRef::File(_) => 0,
+            };
+            EntryRow::OVERHEAD + entry.meta.len() as u64 + body
         });
         Self::charge_for(entries.sum())
     }

@@ -304,18 +304,22 @@ fn a_damaged_pack_costs_only_its_damaged_records() {
 }
 
 #[test]
-fn a_directory_of_format_1_opens_whole() {
+fn a_nearly_full_directory_of_format_1_opens_whole() {
+    let options = Options { disk_size: Size(4 * MIB), memory_size: Size(0), policy: Policy::Lru };
+    // Format 1 counted 113 bytes for each of these rows.
+    let objects = (shoal_storage::usable(options.disk_size).0 * 8 / 10 / 113) as u32;
     let temp = TempDir::new().unwrap();
     fs::write(temp.path().join("VERSION"), "1\n").unwrap();
     let row = [&[0, 1][..], &[0; 16], &[1, 4, 0, 2], b"hi"].concat();
     let index = rocksdb::DB::open_default(temp.path().join("index")).unwrap();
-    index.put([b"o", &key_of(1).0[..]].concat(), row).unwrap();
+    (0..objects).for_each(|n| index.put([b"o", &key_of(n).0[..]].concat(), &row).unwrap());
     drop(index);
 
-    let options = Options { disk_size: Size(64 * MIB), memory_size: Size(0), policy: Policy::Lru };
     let fixture = Fixture::open(temp, options);
     assert_eq!(fixture.get(1, 0), Some((4, "hi".into())));
+    eventually("it has recovered", || !fixture.store.stats().recovering);
     fixture.put(1, 1, 5, &content(1, 10));
+    assert_eq!(fixture.store.stats().objects, u64::from(objects));
     let fixture =
         fixture.reopen_after(|dir| assert_eq!(fs::read(dir.join("VERSION")).unwrap(), b"2\n"));
     assert_eq!(
