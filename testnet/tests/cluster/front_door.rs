@@ -82,29 +82,6 @@ async fn clients_peers_and_origins_may_be_on_ipv6() -> Result<()> {
 }
 
 #[tokio::test]
-async fn an_upload_reaches_the_origin_while_it_is_still_being_sent() -> Result<()> {
-    let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
-    let cluster = Cluster::plan()
-        .flag("--origin", format!("http://{}", listener.local_addr()?))
-        .start(1)
-        .await?;
-    let mut client = TcpStream::connect(cluster.node(0).at.http).await?;
-
-    client
-        .write_all(
-            b"PUT /f HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n5\r\nfirst\r\n",
-        )
-        .await?;
-    let mut origin = listener.accept().await?.0;
-    read_until(&mut origin, "first").await?;
-    client.write_all(b"4\r\nlast\r\n0\r\n\r\n").await?;
-    read_until(&mut origin, "last\r\n0\r\n\r\n").await?;
-
-    origin.write_all(b"HTTP/1.1 201 Created\r\nContent-Length: 0\r\n\r\n").await?;
-    read_until(&mut client, "201 Created").await
-}
-
-#[tokio::test]
 async fn a_large_upload_arrives_whole() -> Result<()> {
     const FILE: Payload = Payload::new(1, 20 * MIB);
     let origin =
@@ -187,51 +164,11 @@ async fn only_a_trusted_proxy_may_say_whom_it_speaks_for() -> Result<()> {
     Ok(())
 }
 
-async fn read_until(stream: &mut TcpStream, wanted: &str) -> Result<()> {
+pub(crate) async fn read_until(stream: &mut TcpStream, wanted: &str) -> Result<()> {
     let mut seen = Vec::new();
     let has_come = async || {
         stream.read_buf(&mut seen).await?;
         Ok(String::from_utf8_lossy(&seen).contains(wanted))
     };
     eventually(&format!("{wanted:?} arrives"), has_come).await
-}
-
-#[tokio::test]
-async fn pipelined_responses_from_files_keep_their_order_and_their_bytes() -> Result<()> {
-    fn file(path: &str) -> Payload {
-        Payload::new(path.len() as u64, if path == "/large" { 3 * MIB + 7 } else { 100_000 })
-    }
-    let origin =
-        Origin::start(async |seen| Reply::file(&seen, file(&seen.path)).max_age(60)).await?;
-    let cluster = Cluster::before(&origin).start(1).await?;
-    let (node, paths) = (cluster.node(0), ["/large", "/hot", "/hotter", "/large"]);
-    let has_open_files = async || {
-        for path in paths {
-            node.get(path).expect(file(path)).await?;
-        }
-        let open = std::fs::read_dir(format!("/proc/{}/fd", node.pid()?))?.flatten();
-        Ok(open
-            .flat_map(|fd| fd.path().read_link())
-            .filter(|to| to.to_string_lossy().contains("/bodies/"))
-            .count()
-            == 2)
-    };
-    eventually("the hot files are kept open", has_open_files).await?;
-
-    let mut socket = tokio::net::TcpStream::connect(node.at.http).await?;
-    let requests = paths.map(|path| {
-        format!("HEAD {path} HTTP/1.1\r\nHost: x\r\n\r\nGET {path} HTTP/1.1\r\nHost: x\r\n\r\n")
-    });
-    socket.write_all(requests.concat().as_bytes()).await?;
-    let mut socket = tokio::io::BufReader::new(socket);
-    for expected in paths.map(file) {
-        let mut heads = String::new();
-        while heads.matches("\r\n\r\n").count() < 2 {
-            tokio::io::AsyncBufReadExt::read_line(&mut socket, &mut heads).await?;
-        }
-        let mut body = vec![0; expected.length as usize];
-        socket.read_exact(&mut body).await?;
-        assert!(expected.has_at(0, &body), "after {heads}");
-    }
-    Ok(())
 }

@@ -5,6 +5,7 @@ mod disks;
 mod failover;
 mod fills;
 mod front_door;
+mod http1;
 mod limits;
 mod membership;
 mod overload;
