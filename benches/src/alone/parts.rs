@@ -66,8 +66,9 @@ fn index() -> Result<()> {
     let (meta, body) = (Arc::new(Padding(vec![1; 250].into())), Body::Bytes(vec![2; 1024].into()));
     let entry = Entry { variant: VariantId::default(), meta, body };
     let key = |n: u64| Key(blake3::hash(&n.to_le_bytes()).into());
-    time("Writing a 1 KiB object to the index", |n| store.put(key(n), entry.clone()));
-    time("Reading one of 100,000 from the index", |n| store.load(&key(n)).is_some());
+    time("Writing a 1 KiB object to a pack and the index", |n| store.put(key(n), entry.clone()));
+    time("Reading one of 100,000 through the index", |n| store.load(&key(n)).is_some());
+    time("Reading one straight from its pack", |n| store.load_if_ready(&key(n)).is_some());
     Ok(())
 }
 
