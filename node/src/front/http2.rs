@@ -5,6 +5,7 @@ use std::{
     pin::Pin,
     sync::Arc,
     task::{Context, Poll},
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -13,6 +14,10 @@ use http::{Request, Response};
 use http_body::{Frame, SizeHint};
 use hyper::{body::Incoming, server::conn::http2, service::service_fn};
 use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::{
+    io::{AsyncRead, AsyncReadExt},
+    time::timeout,
+};
 
 use super::{
     client::Client,
@@ -30,6 +35,8 @@ use crate::{
 };
 
 const STREAMS: u32 = 256;
+/// At a stop, a client that has sent nothing for so long is taken to have finished.
+const SILENCE: Duration = Duration::from_secs(5);
 
 /// A response's body, counted as it goes.
 struct Outgoing {
@@ -59,7 +66,15 @@ pub(super) async fn serve<T: Wire>(session: Session, socket: Socket<T>) {
     if closing.unless(cork.around(connection.as_mut())).await.is_none() {
         connection.as_mut().graceful_shutdown();
         cork.around(connection.as_mut()).await;
+        hear_out(cork).await;
     }
+}
+
+/// A client acknowledges what it reads. To a closed socket that means a reset, and the end of the
+/// last response, which the kernel still holds, would be lost. The stop's own timeout bounds this.
+async fn hear_out(mut client: impl AsyncRead + Unpin) {
+    let mut frames = [0; 256];
+    while let Ok(Ok(1..)) = timeout(SILENCE, client.read(&mut frames)).await {}
 }
 
 fn respond(

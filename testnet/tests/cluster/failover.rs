@@ -2,8 +2,12 @@
 
 use futures_util::future::try_join_all;
 use shoal_testnet::*;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpSocket,
+};
 
-use crate::{MIB, plain_origin, sweep};
+use crate::{KIB, MIB, plain_origin, sweep};
 
 #[tokio::test]
 async fn killing_a_node_under_load_loses_no_request_and_no_popular_object() -> Result<()> {
@@ -118,5 +122,57 @@ async fn sigterm_finishes_the_requests_in_flight() -> Result<()> {
 
     assert!(exit.success());
     assert_eq!(origin.fetches(), 1);
+    Ok(())
+}
+
+#[tokio::test]
+async fn sigterm_spares_the_end_of_an_http_2_response_that_is_still_in_the_kernel() -> Result<()> {
+    const FILE: Payload = Payload::new(2, 2 * MIB);
+    const DATA: u8 = 0;
+    const HEADERS: u8 = 1;
+    const SETTINGS: u8 = 4;
+    const PING: u8 = 6;
+    const WINDOW_UPDATE: u8 = 8;
+    let frame = |kind, flags, stream, payload: &[u8]| {
+        [&[0, 0, payload.len() as u8, kind, flags, 0, 0, 0, stream], payload].concat()
+    };
+    let origin = Origin::start(async |seen| Reply::file(&seen, FILE).max_age(60)).await?;
+    let cluster = Cluster::before(&origin).start(1).await?;
+    let node = cluster.node(0);
+    node.get("/").expect(FILE).await?;
+
+    let socket = TcpSocket::new_v4()?;
+    socket.set_recv_buffer_size(16 * KIB as u32)?;
+    let mut socket = socket.connect(node.at.http).await?;
+    let request = [
+        b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n".to_vec(),
+        // Windows of 16 MiB, and then GET http://x/.
+        frame(SETTINGS, 0, 0, &[0, 4, 1, 0, 0, 0]),
+        frame(WINDOW_UPDATE, 0, 0, &[1, 0, 0, 0]),
+        frame(HEADERS, 5, 1, &[0x82, 0x86, 0x84, 1, 1, b'x']),
+    ];
+    socket.write_all(&request.concat()).await?;
+    socket.readable().await?;
+
+    let reading = async move {
+        eventually("it is stopping", async || Ok(!node.is_ready().await)).await?;
+        let (mut body, mut head) = (Vec::new(), [0; 9]);
+        while (body.len() as u64) < FILE.length {
+            socket.read_exact(&mut head).await?;
+            let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];
+            socket.read_exact(&mut payload).await?;
+            match head[3] {
+                DATA => body.extend(payload),
+                PING => socket.write_all(&frame(PING, 1, 0, &payload)).await?,
+                _ => {}
+            }
+            socket.write_all(&frame(WINDOW_UPDATE, 0, 0, &[0, 0, 0, 1])).await?;
+            // A client on a slow line.
+            tokio::time::sleep(std::time::Duration::from_millis(8)).await;
+        }
+        Ok(body)
+    };
+    let (exit, body) = tokio::try_join!(node.stop(), reading)?;
+    assert!(exit.success() && FILE.has_at(0, &body));
     Ok(())
 }
