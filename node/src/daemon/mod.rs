@@ -138,6 +138,8 @@ fn start(
     let (identity, had_identity) = Identity::resume(&dir).with_context(unwritable)?;
     let (clock, had_clock) = Clock::resume(&dir, had_identity).with_context(unwritable)?;
     let local_size = if config.cluster.local_cache { config.memory_size.0 / 8 } else { 0 };
+    // First, because the store takes a share of the limit on open files, which this raises.
+    let load = Load::new();
     let store = Store::open(
         &dir,
         shoal_storage::Options {
@@ -168,7 +170,7 @@ fn start(
         cache: Cache::new(Size(local_size)),
         crowds: Crowds::open(&dir, config)?,
         drain: Default::default(),
-        load: Load::new(),
+        load,
         access_log: AccessLog::start(&config.log)?,
         monitor: Default::default(),
         identity: identity.into(),

@@ -19,13 +19,14 @@ use dashmap::DashMap;
 use parking_lot::Mutex;
 use quick_cache::{DefaultHashBuilder, sync::Cache};
 pub(crate) use record::Record;
-use rustix::io::{Errno, ReadWriteFlags, preadv2};
+use rustix::{
+    io::{Errno, ReadWriteFlags, preadv2},
+    process::{Resource, getrlimit},
+};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
 use crate::{Error, Key};
-
-const OPEN_FILES: usize = 512;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PackId(pub(crate) u32);
@@ -70,7 +71,7 @@ impl Packs {
             root,
             full_size,
             writer: Mutex::new(Writer { next, current: None }),
-            open: Cache::new(OPEN_FILES),
+            open: Cache::new(most_open()),
             accounts: Mutex::new(Accounts::new(found, full_size)),
             shortcuts: DashMap::with_hasher_and_shard_amount(DefaultHashBuilder::default(), 256),
         }
@@ -193,6 +194,11 @@ impl Packs {
     fn path(&self, pack: PackId) -> PathBuf {
         self.root.join(format!("{:08x}", pack.0))
     }
+}
+
+/// All the packs of a full disk, unless that would take descriptors that clients need.
+fn most_open() -> usize {
+    (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 16).clamp(2, 1024) as usize
 }
 
 fn short(key: &Key) -> [u8; 8] {

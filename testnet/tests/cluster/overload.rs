@@ -80,6 +80,24 @@ async fn a_node_out_of_file_descriptors_sheds_with_503_and_then_recovers() -> Re
 }
 
 #[tokio::test]
+async fn open_packs_leave_file_descriptors_for_clients() -> Result<()> {
+    let origin = Origin::start(async |_| Reply::bytes(vec![0; 16 << 10]).max_age(600)).await?;
+    let plan = Cluster::before(&origin).through(&["prlimit", "--nofile=160"]);
+    // Two of these objects fill a pack.
+    let cluster = plan.flag("--disk-size", "16MiB").start(1).await?;
+    let node = cluster.node(0);
+    for n in 0..400 {
+        node.get(&format!("/{n}")).await?;
+    }
+
+    let connect = |_| TcpStream::connect(node.at.http);
+    let _crowd: Vec<_> = stream::iter(0..68).then(connect).try_collect().await?;
+    let response = raw(node.at.http, "GET /0 HTTP/1.0\r\n\r\n").await?;
+    assert!(response.starts_with("HTTP/1.0 200"), "{response:.200}");
+    Ok(())
+}
+
+#[tokio::test]
 #[ignore = "makes over a million requests; run by `make test-long`"]
 async fn floods_of_urls_variants_tags_and_purges_take_bounded_memory() -> Result<()> {
     const FLOOD: u64 = 300_000;
