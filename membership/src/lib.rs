@@ -4,6 +4,7 @@
 //! result is a [`View`], which ranks members for a key. A [`Link`] carries streams to one member.
 
 mod codec;
+mod congestion;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod gossip;

@@ -20,6 +20,7 @@ use tracing::warn;
 
 use crate::{
     Keys, Unreachable,
+    congestion::BoundedCubic,
     tls::{Credentials, SERVER_NAME, TlsError},
 };
 
@@ -231,6 +232,7 @@ fn tuning() -> TransportConfig {
     mtu.upper_bound(MAX_MTU);
     let mut config = TransportConfig::default();
     config
+        .congestion_controller_factory(Arc::new(BoundedCubic))
         .initial_rtt(Duration::from_millis(20))
         .max_idle_timeout(Some(VarInt::from_u32(15_000).into()))
         .max_concurrent_bidi_streams(VarInt::from_u32(4096))

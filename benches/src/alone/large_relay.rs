@@ -11,7 +11,7 @@ use anyhow::{Result, ensure};
 use bytes::Bytes;
 use quinn::{ClientConfig, Endpoint, EndpointConfig, ServerConfig, TokioRuntime};
 use shoal_membership::{MAX_MTU, Transport};
-use shoal_testnet::{Cluster, Origin};
+use shoal_testnet::{Cluster, Node, Origin};
 
 use crate::compare::{load::Load, median, servers::Cores, work::Work};
 
@@ -43,13 +43,29 @@ pub(super) async fn run(origin: &Origin, cores: Cores) -> Result<()> {
             bare,
         ]);
     }
+    let load = Load::new(Work::Large, ROUND);
+    let (_, wait) = tokio::try_join!(load.wrk(entry.at.http), wait_for_a_range(entry, &path))?;
     ensure!(origin.fetches_of(&path) == 1, "there were misses where hits were due");
     let [relayed, bare] = [0, 1].map(|n| median(rates.iter().map(|pair| pair[n])) / 1e6);
     println!(
         "A relay: {relayed:.0} MB/s. Bare quinn: {bare:.0} MB/s. That is {:.0}%",
         100.0 * relayed / bare
     );
+    println!("A small range on the same way, under that load: {wait:.1?}");
     Ok(())
+}
+
+/// The median time that 1 KiB of the object takes, over one round.
+async fn wait_for_a_range(entry: &Node, path: &str) -> Result<Duration> {
+    let (began, mut waits) = (Instant::now(), Vec::new());
+    while began.elapsed() < ROUND {
+        let asked = Instant::now();
+        let got = entry.get(path).header("range", "bytes=0-1023").await?;
+        ensure!(got.status == 206, "{got:?}");
+        waits.push(asked.elapsed().as_secs_f64());
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+    Ok(Duration::from_secs_f64(median(waits.into_iter())))
 }
 
 /// In bytes a second.
