@@ -179,7 +179,7 @@ impl Disk {
         }
         refs.retain(|_, change| *change != 0);
 
-        self.packs.set_shortcut(key, None);
+        self.packs.shortcuts.set(key, None);
         let mut rows = [(*key, new)];
         self.write_rows(&mut rows, |batch| match refs.is_empty() {
             true => self.index.write(batch),
@@ -235,7 +235,7 @@ impl Disk {
             }
         }
         self.writing(|| commit(batch)).inspect_err(|_| self.release(places))?;
-        rows.iter().for_each(|(key, row)| self.packs.set_shortcut(key, row.only_place()));
+        rows.iter().for_each(|(key, row)| self.packs.shortcuts.set(key, row.only_place()));
         Ok(())
     }
 

@@ -101,11 +101,11 @@ impl<M: Meta> Store<M> {
     }
 
     /// Like [`Self::load`], but gives up rather than block. That works for a small object with one
-    /// variant, which is in the page cache and has been written or loaded since the start.
+    /// variant, which is in the page cache, and in a pack that is open.
     pub fn load_if_ready(&self, key: &Key) -> Option<Arc<Object<M>>> {
         let tiers = &self.tiers;
         let _stripe =
-            tiers.disk.packs.has_shortcut(key).then(|| tiers.stripe(key).try_lock())??;
+            tiers.disk.packs.shortcuts.get(key).and_then(|_| tiers.stripe(key).try_lock())?;
         tiers.memory.peek(key).or_else(|| {
             let entry = tiers.disk.packs.read_if_ready(key, |record| {
                 let meta = Arc::new(M::decode(Bytes::copy_from_slice(record.meta))?);

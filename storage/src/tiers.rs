@@ -102,7 +102,7 @@ impl<M: Meta> Tiers<M> {
             _ => true,
         });
         match row.entries.len() - sound.len() {
-            0 => disk.packs.set_shortcut(key, row.only_place()),
+            0 => disk.packs.shortcuts.set(key, row.only_place()),
             damaged => {
                 disk.shelf.condemned.add(damaged as u64);
                 let _ = disk.replace(key, Some(&row), sound);

@@ -81,7 +81,7 @@ impl<M: Meta> Keeper<M> {
                 let objects = disk.evictor.lock().objects();
                 info!(objects, bytes = disk.used(), "the disk cache is recovered");
                 if !self.stop.load(Relaxed) {
-                    disk.packs.accounts.lock().end_count();
+                    disk.packs.end_count();
                     disk.condition.recovered.store(true, Relaxed);
                 }
             }
@@ -99,7 +99,7 @@ impl<M: Meta> Keeper<M> {
         let snapshot = db.snapshot();
         disk.rows.reset();
         disk.shelf.used.reset();
-        disk.packs.reset();
+        disk.packs.begin_count();
         drop(writers);
 
         let rows = |prefix| snapshot.raw_iterator_opt(index::within(prefix));
@@ -122,7 +122,7 @@ impl<M: Meta> Keeper<M> {
             if let Some(key) = codec::parse_object_key(key) {
                 let row: ObjectRow = codec::decode(value).unwrap_or_default();
                 disk.rows.add(row.charge());
-                row.places().for_each(|place| disk.packs.accounts.lock().hold(&place));
+                disk.packs.count(&key, &row);
                 disk.evictor.lock().restore(key, Size(row.size()));
             }
             !self.stop.load(Relaxed)

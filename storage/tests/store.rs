@@ -264,9 +264,11 @@ fn a_read_that_does_not_block_gives_the_latest_entry_or_nothing() {
     fixture.put(1, 0, 3, &content(2, 900));
     assert_eq!(ready(&fixture), Some(3));
 
+    fixture.put(2, 0, 1, &content(1, 900));
     let fixture = fixture.reopen_after(|_| {});
-    assert_eq!(ready(&fixture), None);
-    fixture.get(1, 0);
+    eventually("it has recovered", || !fixture.store.stats().recovering);
+    assert_eq!(ready(&fixture), None, "opening the pack might block");
+    fixture.get(2, 0);
     assert_eq!(ready(&fixture), Some(3));
     fixture.put(1, 1, 5, &content(3, 900));
     assert_eq!(ready(&fixture), None, "it would show one variant of two");

@@ -41,11 +41,11 @@ impl Accounts {
         (self.used, self.is_counted) = (0, false);
     }
 
-    pub(crate) fn end_count(&mut self) {
+    pub(super) fn end_count(&mut self) {
         self.is_counted = true;
     }
 
-    pub(crate) fn hold(&mut self, place: &Place) {
+    pub(super) fn hold(&mut self, place: &Place) {
         self.packs.entry(place.pack).or_default().used += i64::from(place.length);
         self.used += i64::from(place.length);
     }

@@ -5,6 +5,7 @@
 
 mod accounts;
 mod record;
+mod shortcuts;
 
 use std::{
     fs::{self, File},
@@ -15,18 +16,18 @@ use std::{
 };
 
 pub(crate) use accounts::Accounts;
-use dashmap::DashMap;
 use parking_lot::Mutex;
-use quick_cache::{DefaultHashBuilder, sync::Cache};
+use quick_cache::sync::Cache;
 pub(crate) use record::Record;
 use rustix::{
     io::{Errno, ReadWriteFlags, preadv2},
     process::{Resource, getrlimit},
 };
 use serde::{Deserialize, Serialize};
+use shortcuts::Shortcuts;
 use tracing::warn;
 
-use crate::{Error, Key};
+use crate::{Error, Key, codec::ObjectRow};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PackId(pub(crate) u32);
@@ -46,9 +47,7 @@ pub(crate) struct Packs {
     writer: Mutex<Writer>,
     open: Cache<PackId, Arc<File>>,
     pub(crate) accounts: Mutex<Accounts>,
-    /// For objects that are one record and nothing else, by the start of their keys. These can be
-    /// read without the index, which cannot promise not to block.
-    shortcuts: DashMap<[u8; 8], Place, DefaultHashBuilder>,
+    pub(crate) shortcuts: Shortcuts,
 }
 
 struct Writer {
@@ -73,7 +72,7 @@ impl Packs {
             writer: Mutex::new(Writer { next, current: None }),
             open: Cache::new(most_open()),
             accounts: Mutex::new(Accounts::new(found, full_size)),
-            shortcuts: DashMap::with_hasher_and_shard_amount(DefaultHashBuilder::default(), 256),
+            shortcuts: Shortcuts::new(),
         }
     }
 
@@ -144,29 +143,29 @@ impl Packs {
         key: &Key,
         take: impl FnOnce(Record<'_>) -> Option<T>,
     ) -> Option<T> {
-        let place = *self.shortcuts.try_get(&short(key)).try_unwrap()?;
+        let place = self.shortcuts.get(key)?;
         let (file, mut bytes) = (self.open.get(&place.pack)?, vec![0; place.length as usize]);
         let slices = &mut [IoSliceMut::new(&mut bytes)];
         let read = preadv2(&*file, slices, place.offset.into(), ReadWriteFlags::NOWAIT).ok()?;
         Record::parse(&bytes[..read]).filter(|record| record.key == *key).and_then(take)
     }
 
-    pub(crate) fn has_shortcut(&self, key: &Key) -> bool {
-        self.shortcuts.try_get(&short(key)).is_present()
+    /// Forgets all that was learnt from the index, of which a snapshot is about to be counted.
+    pub(crate) fn begin_count(&self) {
+        self.shortcuts.begin_restoring();
+        self.accounts.lock().begin_count();
     }
 
-    /// Only for the one who may change the key's row.
-    pub(crate) fn set_shortcut(&self, key: &Key, place: Option<Place>) {
-        match place {
-            Some(place) => drop(self.shortcuts.insert(short(key), place)),
-            None => drop(self.shortcuts.remove(&short(key))),
+    pub(crate) fn count(&self, key: &Key, row: &ObjectRow) {
+        row.places().for_each(|place| self.accounts.lock().hold(&place));
+        if let Some(place) = row.only_place() {
+            self.shortcuts.restore(key, place);
         }
     }
 
-    /// Forgets all that was learnt from the index.
-    pub(crate) fn reset(&self) {
-        self.shortcuts.clear();
-        self.accounts.lock().begin_count();
+    pub(crate) fn end_count(&self) {
+        self.shortcuts.end_restoring();
+        self.accounts.lock().end_count();
     }
 
     /// Visits a pack's sound records. What cannot be read has none. Blocks.
@@ -199,10 +198,6 @@ impl Packs {
 /// All the packs of a full disk, unless that would take descriptors that clients need.
 fn most_open() -> usize {
     (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 16).clamp(2, 1024) as usize
-}
-
-fn short(key: &Key) -> [u8; 8] {
-    key.short().to_le_bytes()
 }
 
 fn is_out_of_files(error: &io::Error) -> bool {
