@@ -3,34 +3,41 @@
 use std::{
     io::{self, IoSlice},
     pin::Pin,
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
-    },
+    sync::Arc,
     task::{Context, Poll},
     thread,
     time::{Duration, Instant},
 };
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 use clap::Parser;
 use shoal_node::{Door, Flags};
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::{
+    io::{AsyncRead, AsyncWrite, ReadBuf},
+    sync::oneshot,
+};
 
-use crate::compare::median;
+use crate::compare::{median, servers::Cores};
 
 const OBJECTS: usize = 10_000;
-const REQUESTS: u64 = 100_000;
-const ROUNDS: usize = 9;
+const ROUND: Duration = Duration::from_millis(200);
+const ROUNDS: usize = 21;
 
 /// A client that sends its next request once the last is answered.
 struct Visitor {
     requests: Arc<[String]>,
     next: usize,
-    left: u64,
     is_waiting: bool,
+    count: Count,
+    /// Takes the count when the last request has been answered.
+    report: Option<oneshot::Sender<Count>>,
+    is_done: Box<dyn Fn(u64) -> bool + Send>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Count {
+    requests: u64,
     hits: u64,
-    total_hits: Arc<AtomicU64>,
 }
 
 /// Blocks.
@@ -49,14 +56,18 @@ pub(super) fn run(origin: &str) -> Result<()> {
 fn measure(door: Door) -> Result<()> {
     let request = |n| format!("GET /1024/{n} HTTP/1.1\r\nHost: shoal\r\n\r\n");
     let requests: Arc<[_]> = (0..OBJECTS).map(request).collect();
-    tokio::runtime::Handle::current().block_on(visit(door, requests.clone(), OBJECTS as u64));
+    let filling = visit(door, requests.clone(), |sent| sent == OBJECTS as u64);
+    tokio::runtime::Handle::current().block_on(filling)?;
+    let [a, b] = Cores::two()?;
 
     for (requests, what) in
         [(requests.clone(), "10,000 objects"), (requests[..1].into(), "one object")]
     {
         let mut rates = Vec::new();
         for _ in 0..ROUNDS {
-            rates.push((rate(door, &requests, 1)?, rate(door, &requests, 2)?));
+            // The cores of a virtual machine are seldom equally fast.
+            let alone = (rate(door, &requests, &[a])? + rate(door, &requests, &[b])?) / 2.0;
+            rates.push((alone, rate(door, &requests, &[a, b])?));
         }
         let (one, ratio) =
             (median(rates.iter().map(|it| it.0)), median(rates.iter().map(|it| it.1 / it.0)));
@@ -68,33 +79,41 @@ fn measure(door: Door) -> Result<()> {
     Ok(())
 }
 
-fn rate(door: Door, requests: &Arc<[String]>, threads: u64) -> Result<f64> {
-    let work = || {
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
-        io::Result::Ok(runtime.block_on(visit(door, requests.clone(), REQUESTS)))
-    };
+/// Hits a second, with a thread on each of `cores`.
+fn rate(door: Door, requests: &Arc<[String]>, cores: &[usize]) -> Result<f64> {
     let began = Instant::now();
-    let hits: u64 = thread::scope(|scope| {
-        let running: Vec<_> = (0..threads).map(|_| scope.spawn(work)).collect();
-        running.into_iter().flat_map(|thread| thread.join()).flatten().sum()
+    let is_done = move |sent: u64| sent.is_multiple_of(256) && began.elapsed() >= ROUND;
+    let work = |core| {
+        Cores::move_to(core)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build()?;
+        let Count { requests, hits } = runtime.block_on(visit(door, requests.clone(), is_done))?;
+        ensure!(hits == requests, "only {hits} of {requests} requests were hits");
+        Ok(hits)
+    };
+    let hits: Result<u64> = thread::scope(|scope| {
+        let running: Vec<_> = cores.iter().map(|&core| scope.spawn(move || work(core))).collect();
+        running.into_iter().map(|it| it.join().map_err(|_| anyhow!("a thread panicked"))?).sum()
     });
-    ensure!(hits == threads * REQUESTS, "only {hits} requests were hits");
-    Ok(hits as f64 / began.elapsed().as_secs_f64())
+    Ok(hits? as f64 / began.elapsed().as_secs_f64())
 }
 
-/// Returns the number of hits.
-async fn visit(door: Door, requests: Arc<[String]>, count: u64) -> u64 {
-    let (next, total_hits) = (rand::random_range(0..requests.len()), Arc::<AtomicU64>::default());
+/// `is_done` is given the number of requests so far.
+async fn visit(
+    door: Door,
+    requests: Arc<[String]>,
+    is_done: impl Fn(u64) -> bool + Send + 'static,
+) -> Result<Count> {
+    let (next, (report, count)) = (rand::random_range(0..requests.len()), oneshot::channel());
     door.serve(Visitor {
         requests,
         next,
-        left: count,
         is_waiting: false,
-        hits: 0,
-        total_hits: total_hits.clone(),
+        count: Count::default(),
+        report: Some(report),
+        is_done: Box::new(is_done),
     })
     .await;
-    total_hits.load(Relaxed)
+    Ok(count.await?)
 }
 
 impl AsyncRead for Visitor {
@@ -105,12 +124,12 @@ impl AsyncRead for Visitor {
     ) -> Poll<io::Result<()>> {
         if self.is_waiting {
             return Poll::Pending;
-        } else if self.left == 0 {
-            self.total_hits.store(self.hits, Relaxed);
+        } else if (self.is_done)(self.count.requests) {
+            let _ = self.report.take().map(|report| report.send(self.count));
         } else {
             self.next = (self.next + 1) % self.requests.len();
             buffer.put_slice(self.requests[self.next].as_bytes());
-            (self.left, self.is_waiting) = (self.left - 1, true);
+            (self.count.requests, self.is_waiting) = (self.count.requests + 1, true);
         }
         Poll::Ready(Ok(()))
     }
@@ -131,7 +150,7 @@ impl AsyncWrite for Visitor {
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
         if let Some(head) = slices.first().filter(|head| head.starts_with(b"HTTP/1.1 ")) {
-            self.hits += u64::from(memchr::memmem::rfind(head, b"; hit").is_some());
+            self.count.hits += u64::from(memchr::memmem::find(head, b"; hit").is_some());
             self.is_waiting = false;
             cx.waker().wake_by_ref();
         }

@@ -65,7 +65,7 @@ async fn wait_for_a_range(entry: &Node, path: &str) -> Result<Duration> {
         waits.push(asked.elapsed().as_secs_f64());
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
-    Ok(Duration::from_secs_f64(median(waits.into_iter())))
+    Ok(Duration::from_secs_f64(median(waits)))
 }
 
 /// In bytes a second.

@@ -56,20 +56,27 @@ impl Kind {
 
 impl Cores {
     pub(crate) fn divide() -> Result<Self> {
+        let [server, load] = Self::two()?;
+        Self::move_to(load).map(|()| Self { server })
+    }
+
+    /// The first and the last that the calling thread may use.
+    pub(crate) fn two() -> Result<[usize; 2]> {
         let allowed = sched_getaffinity(None)?;
         let mut cores = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core));
-        let (server, load) = cores.next().zip(cores.next_back()).context("this needs two cores")?;
-        let mut own = CpuSet::new();
-        own.set(load);
-        sched_setaffinity(None, &own)?;
-        Ok(Self { server })
+        Ok(cores.next().zip(cores.next_back()).context("this needs two cores")?.into())
+    }
+
+    /// Moves the calling thread.
+    pub(crate) fn move_to(core: usize) -> Result<()> {
+        let mut only = CpuSet::new();
+        only.set(core);
+        Ok(sched_setaffinity(None, &only)?)
     }
 
     /// Moves the calling thread to the servers' core.
     pub(crate) fn join_servers(self) -> Result<()> {
-        let mut theirs = CpuSet::new();
-        theirs.set(self.server);
-        Ok(sched_setaffinity(None, &theirs)?)
+        Self::move_to(self.server)
     }
 
     pub(crate) fn pin(self, plan: Plan) -> Plan {
