@@ -36,6 +36,8 @@ pub(crate) struct Disk {
     pub(crate) shelf: Arc<Shelf>,
     pub(crate) packs: Packs,
     pub(crate) evictor: Mutex<Evictor<Key>>,
+    /// Keys that the evictor has let go, and whose rows are yet to be deleted. One for each thread.
+    victims: Mutex<Vec<Key>>,
     /// The space counted for object rows.
     pub(crate) rows: Tally,
     /// The space kept for the index's buffers, the packs being filled or cleaned, and the folders.
@@ -93,6 +95,7 @@ impl Disk {
             index,
             packs: Packs::open(dir.path().join(directory::PACKS), Self::pack_size(limit)),
             evictor: Mutex::new(Evictor::new(options.policy, Size(limit.saturating_sub(reserve)))),
+            victims: Mutex::default(),
             rows: Tally::default(),
             reserve,
             excess: AtomicU64::new(0),
@@ -152,7 +155,25 @@ impl Disk {
 
     /// False only if the object is certainly not stored.
     pub(crate) fn may_hold(&self, key: &Key) -> bool {
-        !self.condition.recovered.load(Relaxed) || self.evictor.lock().contains(key)
+        !self.condition.recovered.load(Relaxed) || {
+            let evictor = self.evictor.lock();
+            evictor.contains(key) || self.victims.lock().contains(key)
+        }
+    }
+
+    /// Hands the next victim to `evict`. It counts as held meanwhile: a writer that took it for
+    /// absent would overwrite its row, and never release its body.
+    pub(crate) fn with_victim<T>(&self, evict: impl FnOnce(&Key) -> T) -> Option<T> {
+        let mut evictor = self.evictor.lock();
+        let victim = evictor.evict()?;
+        self.victims.lock().push(victim);
+        drop(evictor);
+        let outcome = evict(&victim);
+        let mut victims = self.victims.lock();
+        if let Some(at) = victims.iter().position(|key| *key == victim) {
+            victims.swap_remove(at);
+        }
+        Some(outcome)
     }
 
     pub(crate) fn row(&self, key: &Key) -> Result<Option<ObjectRow>, Error> {

@@ -6,8 +6,12 @@ use crossbeam_queue::ArrayQueue;
 use parking_lot::{Mutex, MutexGuard};
 
 use crate::{
-    Error, Key, Meta, Object, ObjectCache, Size, backlog::Backlog, codec::BodyRef, disk::Disk,
-    popularity::Popularity, size::Tally,
+    Error, Key, Meta, Object, ObjectCache, Size,
+    backlog::Backlog,
+    codec::{BodyRef, EntryRow},
+    disk::Disk,
+    popularity::Popularity,
+    size::Tally,
 };
 
 const STRIPES: usize = 1024;
@@ -55,8 +59,8 @@ impl<M: Meta> Tiers<M> {
         self.count_uses();
         let mut spared = 0;
         while !fits() {
-            let victim = disk.evictor.lock().evict().ok_or(Error::NoRoom)?;
-            spared += usize::from(!self.evict(&victim)?);
+            let is_evicted = disk.with_victim(|key| self.evict(key)).ok_or(Error::NoRoom)??;
+            spared += usize::from(!is_evicted);
             if spared > MAX_SPARED.min(disk.evictor.lock().objects()) {
                 return Err(Error::NoRoom);
             }
@@ -114,7 +118,9 @@ impl<M: Meta> Tiers<M> {
     /// Deletes a victim, or returns false if it must stay.
     fn evict(&self, key: &Key) -> Result<bool, Error> {
         let _stripe = self.lock(key);
-        let Some(row) = self.disk.row(key)? else { return Ok(true) };
+        let keep = |size| self.disk.evictor.lock().restore(*key, Size(size));
+        let row = self.disk.row(key).inspect_err(|_| keep(EntryRow::OVERHEAD))?;
+        let Some(row) = row else { return Ok(true) };
         let mut files = row.files().filter_map(|id| self.disk.shelf.get(id).ok().flatten());
         let deleted = match files.any(|file| file.is_being_written()) {
             true => Ok(false),
@@ -124,7 +130,7 @@ impl<M: Meta> Tiers<M> {
             self.memory.remove(key);
             self.evictions.add(1);
         } else {
-            self.disk.evictor.lock().restore(*key, Size(row.size()));
+            keep(row.size());
         }
         deleted
     }

@@ -223,6 +223,33 @@ fn every_policy_keeps_the_popular_and_stays_within_the_disk_size() {
 }
 
 #[test]
+fn an_object_that_is_replaced_while_it_is_being_evicted_leaks_no_space() {
+    const KEYS: u32 = 24;
+    let fixture = Fixture::new(2 * MIB, Policy::Lru);
+    eventually("it has recovered", || !fixture.store.stats().recovering);
+    std::thread::scope(|scope| {
+        for writer in 0..8 {
+            let fixture = &fixture;
+            scope.spawn(move || {
+                for n in 0..200 {
+                    let key = (n + writer) % KEYS;
+                    let length = if key.is_multiple_of(4) { 9_000 } else { 70_000 };
+                    fixture.put(key, 0, 0, &content(n * 8 + writer, length));
+                }
+            });
+        }
+    });
+    assert!(fixture.store.stats().evictions > 0);
+
+    for key in 0..KEYS {
+        fixture.store.remove(&key_of(key), |_| true).unwrap();
+    }
+    eventually("nothing is left", || {
+        fixture.store.stats().disk_used == Size(0) && fixture.body_files().is_empty()
+    });
+}
+
+#[test]
 fn the_survivors_of_a_pack_are_moved_and_its_space_is_freed() {
     let mut fixture = Fixture::new(32 * MIB, Policy::S3Fifo);
     let survives = |n: &u32| n.is_multiple_of(7);
