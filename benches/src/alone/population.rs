@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
 use shoal_api::ByteSize;
-use shoal_testnet::{Cluster, Node, Origin, eventually};
+use shoal_testnet::{Cluster, Node, Origin, eventually, files_in};
 
 use crate::compare::{load::Sweep, median, servers::Cores};
 
@@ -63,8 +63,12 @@ pub(super) async fn million(origin: &Origin, cores: Cores) -> Result<()> {
     Ok(())
 }
 
-/// In CPU-seconds.
+/// In CPU-seconds, from the page cache.
 async fn disk_hit(node: &Node, objects: u64) -> Result<f64> {
+    // A host that reclaims the page cache would send only the larger set's reads to the device.
+    for pack in files_in(&node.data_dir.join("packs")) {
+        tokio::fs::read(pack).await?;
+    }
     let before = node.usage().cpu;
     let requests = Sweep { to: node.at.http, folder: FOLDER, objects }
         .at_random(Duration::from_secs(2))
