@@ -16,7 +16,7 @@ use shoal_policy::{
 use shoal_storage::VariantId;
 
 use super::{
-    Answer, Ask, Basis, Content, Fate, Handling, Held, Holdings, Signature, Why,
+    Answer, Ask, Basis, Content, Fate, Handling, Held, Holdings, Signature, Version, Why,
     fill::{self, Filled, Landing},
     flight::{self, FlightId, Lead, Seat},
     held::{Candidate, matches},
@@ -38,16 +38,22 @@ struct Owner {
     why: Why,
     /// The last reason for which a body could not be read.
     trouble: String,
+    /// The version whose body that was.
+    unreadable: Option<Version>,
+    /// Only the origin is left. A peer would offer the unreadable version again and again.
+    is_last_resort: bool,
 }
 
 pub(crate) async fn answer(node: &'static Node, ask: Arc<Ask>) -> Answer {
     let alone = node.cache.flights.is_unshareable(&ask)
         || ask.method == Method::HEAD
         || ask.directives.no_store;
-    let (vary, trouble) = Default::default();
-    let mut owner = Owner { node, ask, vary, alone, why: Why::UriMiss, trouble };
+    let (vary, trouble, unreadable, is_last_resort) = Default::default();
+    let mut owner =
+        Owner { node, ask, vary, alone, why: Why::UriMiss, trouble, unreadable, is_last_resort };
     for round in 0..ROUNDS {
         owner.alone |= round >= FLIGHTS;
+        owner.is_last_resort = round >= FLIGHTS && owner.unreadable.is_some();
         if let Some(answer) = owner.round().await {
             return answer;
         }
@@ -61,6 +67,9 @@ impl Owner {
     async fn round(&mut self) -> Option<Answer> {
         let node = self.node;
         let (holdings, mut found) = self.look_up().await;
+        found.take_if(|it| {
+            self.is_last_resort && Some(it.held.record.facts.version) == self.unreadable
+        });
         if let Some(candidate) = found.take_if(|candidate| candidate.can_answer()) {
             if candidate.usable == Usable::WhileRevalidating {
                 self.revalidate_behind(&candidate);
@@ -124,7 +133,8 @@ impl Owner {
         lead: Option<Lead>,
         stale: Option<Candidate>,
     ) -> impl Future<Output = Option<Filled>> + use<> {
-        let (node, look) = (self.node, !self.node.cache.flights.is_unshareable(&ask));
+        let node = self.node;
+        let look = !self.is_last_resort && !node.cache.flights.is_unshareable(&ask);
         let task = node.tasks.spawn(async move {
             // Another flight may have landed between our look-up and our boarding.
             let has_landed = lead.is_some()
@@ -267,8 +277,10 @@ impl Owner {
     async fn reply(&mut self, held: &Held, tier: Tier) -> Option<Answer> {
         let basis = Basis::of(&held.record);
         let response = reply::from_held(self.node, &self.ask, held).await;
-        let response = response.map_err(|broken| self.trouble = broken.to_string()).ok()?;
-        Some(Answer { response, tier, basis })
+        if let Err(broken) = &response {
+            (self.trouble, self.unreadable) = (broken.to_string(), Some(held.record.facts.version));
+        }
+        Some(Answer { response: response.ok()?, tier, basis })
     }
 
     /// The client's conditions were kept from the origin, in the hope of a response for everybody.

@@ -241,3 +241,22 @@ async fn one_body_under_many_urls_is_stored_once() -> Result<()> {
     assert!(node.get("/3").expect(FILE).await?.is_hit());
     Ok(())
 }
+
+#[tokio::test]
+async fn a_peers_part_of_an_outdated_version_does_not_fail_the_request() -> Result<()> {
+    const OLD: Payload = Payload::new(1, 8 * MIB);
+    const NEW: Payload = Payload::new(2, 8 * MIB);
+    let origin = Origin::start(async |seen| {
+        Reply::file(&seen, if seen.number == 1 { OLD } else { NEW }).max_age(600)
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, secondary, _] = cluster.roles("/file").await?;
+    primary.stop().await?;
+    assert_eq!(secondary.get("/file").range("5000000-5000009").await?.status, 206);
+    let is_stored = async || Ok(secondary.metric("shoal_objects").await? == 1.0);
+    eventually("the part is stored", is_stored).await?;
+    primary.start().await?;
+
+    primary.get("/file").expect(NEW).await.map(drop)
+}
