@@ -60,7 +60,7 @@ async fn wait_for_a_range(entry: &Node, path: &str) -> Result<Duration> {
     let (began, mut waits) = (Instant::now(), Vec::new());
     while began.elapsed() < ROUND {
         let asked = Instant::now();
-        let got = entry.get(path).header("range", "bytes=0-1023").await?;
+        let got = entry.get(path).range("0-1023").await?;
         ensure!(got.status == 206, "{got:?}");
         waits.push(asked.elapsed().as_secs_f64());
         tokio::time::sleep(Duration::from_millis(10)).await;
