@@ -4,6 +4,8 @@ mod calls;
 mod flow;
 #[cfg(fuzzing)]
 pub(crate) mod fuzzing;
+#[cfg(test)]
+mod golden;
 mod service;
 mod wire;
 

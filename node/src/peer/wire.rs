@@ -125,15 +125,3 @@ pub(super) async fn receive<T: DeserializeOwned>(stream: &mut RecvStream) -> Res
     stream.read_exact(&mut bytes).await.map_err(Failure::broken)?;
     codec::decode(&bytes).ok_or_else(|| Failure::broken("the frame cannot be decoded"))
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_frame_is_stable() {
-        let wanted = Wanted::Variant(shoal_storage::VariantId([2; 16]));
-        let golden = [&[50, 0, 0, 0, 1][..], &[7; 32], &[1], &[2; 16]].concat();
-        assert_eq!(frame(&Request::Look { key: Key([7; 32]), wanted }), golden);
-    }
-}
