@@ -4,7 +4,7 @@ CARGO_TARGET_DIR ?= target
 RELEASE := $(CARGO_TARGET_DIR)/release
 
 .PHONY: build run deb lint docs bench setup
-.PHONY: test test-clients test-dashboard test-packaging test-long conformance chaos fuzz
+.PHONY: test test-compat test-clients test-dashboard test-packaging test-long conformance chaos fuzz
 
 build: setup
 	cargo build --locked --workspace --release
@@ -14,8 +14,12 @@ run: setup
 	@exec $(RELEASE)/shoal-testnet up $(if $(ORIGIN),--origin '$(ORIGIN)') $(if $(PRESET),--preset '$(PRESET)') $(if $(NODES),--nodes '$(NODES)')
 
 test: setup
-	@scripts/packages.sh curl wget iproute2 nftables
+	@scripts/packages.sh curl wget iproute2 nftables bindfs
 	cargo test --locked --workspace
+
+test-compat: setup
+	cargo build --locked --workspace
+	scripts/test-compat.sh $(TEST)
 
 test-clients: setup
 	@scripts/clients/install.sh
@@ -41,7 +45,7 @@ conformance: setup
 	scripts/conformance/run.sh $(CARGO_TARGET_DIR)/debug/shoal-testnet $(TEST)
 
 chaos: setup
-	@scripts/packages.sh iproute2 nftables
+	@scripts/packages.sh iproute2 nftables bindfs
 	cargo build --locked --workspace
 	$(CARGO_TARGET_DIR)/debug/shoal-testnet chaos $(ARGS)
 

@@ -1,6 +1,11 @@
 //! Several nodes that share a secret and a temporary directory.
 
-use std::{fmt::Display, fs, path::Path};
+use std::{
+    env,
+    fmt::Display,
+    fs,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, bail};
 use futures_util::future::try_join_all;
@@ -23,6 +28,7 @@ pub struct Plan {
     /// Nodes take them in turn.
     wrappers: Vec<Vec<String>>,
     config: Option<String>,
+    program: Option<PathBuf>,
     addresses: fn(usize) -> Addresses,
 }
 
@@ -42,6 +48,8 @@ impl Cluster {
             flags: Vec::new(),
             wrappers: vec![Vec::new()],
             config: None,
+            // Shows that a new test fails on an earlier build.
+            program: env::var_os("TESTNET_SHOALD").map(PathBuf::from),
             addresses: |_| Addresses::random(),
         }
     }
@@ -86,6 +94,7 @@ impl Cluster {
         let (at, flags) = ((self.plan.addresses)(number), self.plan.flags.clone());
         let mut node = Node::new(format!("node{number}"), at, self.dir.path(), flags);
         node.wrapper.clone_from(&self.plan.wrappers[(number - 1) % self.plan.wrappers.len()]);
+        node.install(self.plan.program.as_deref());
         self.nodes.push_mut(node)
     }
 
@@ -194,6 +203,11 @@ impl Plan {
     /// Sets a key of the site that [`Cluster::before`] makes.
     pub fn site(self, key: &str, value: impl Display) -> Self {
         self.set(&format!("sites.default.{key}"), value)
+    }
+
+    /// Runs this `shoald` in place of the one of this build.
+    pub fn program(self, shoald: impl Into<PathBuf>) -> Self {
+        Self { program: Some(shoald.into()), ..self }
     }
 
     /// Starts each node through a command, such as `taskset -c 0`.

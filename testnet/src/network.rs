@@ -3,19 +3,16 @@
 //! Each namespace lives only as long as a process that holds it, so nothing is ever left behind, and
 //! the machine's own network is never touched.
 
-use std::{
-    fs::{self, File},
-    net::Ipv4Addr,
-    os::fd::AsFd,
-    path::Path,
-    process::Command,
-};
+use std::{fs::File, net::Ipv4Addr, os::fd::AsFd, process::Command};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use rustix::thread::{LinkNameSpaceType, move_into_link_name_space};
 use shoal_api::Bandwidth;
 
-use crate::{Addresses, Plan, Process, eventually, tethered};
+use crate::{
+    Addresses, Plan, Process,
+    namespace::{self, run},
+};
 
 /// Hosts are numbered from 1. Faults affect only UDP, which is what peers speak.
 pub struct Network {
@@ -33,14 +30,16 @@ impl Network {
     pub async fn enter(hosts: usize) -> Result<Self> {
         let tools = "ip link add bridge0 type bridge && nft add table inet faults";
         run(Command::new("unshare").arg("--net"), tools)?;
-        let (hub, mut network) = (namespace().await?, Vec::new());
+        let hub = namespace::hold("--net").await?;
+        let mut network = Vec::new();
         let door = File::open(format!("/proc/{}/ns/net", hub.id()))?;
         move_into_link_name_space(door.as_fd(), Some(LinkNameSpaceType::Network))?;
         let bridge = format!("ip link add hub type bridge; ip addr add {}/24 dev hub", Self::HUB);
         run(&mut Command::new("env"), &format!("{bridge}; ip link set hub up; ip link set lo up"))?;
 
         for number in 1..=hosts {
-            let (host, ip) = (network.push_mut(namespace().await?).id(), Self::ip(number));
+            let host = network.push_mut(namespace::hold("--net").await?).id();
+            let ip = Self::ip(number);
             let cable = format!("ip link add port{number} type veth peer name eth0 netns {host}");
             run(
                 &mut Command::new("env"),
@@ -112,26 +111,6 @@ impl Network {
     }
 }
 
-async fn namespace() -> Result<Process> {
-    let holder = Process::spawn(
-        tethered("unshare")?.args(["--net", "sleep", "infinity"]),
-        Path::new("/dev/null"),
-    )?;
-    let name = format!("/proc/{}/comm", holder.id());
-    eventually("the namespace is made", async || Ok(fs::read_to_string(&name)? == "sleep\n"))
-        .await?;
-    Ok(holder)
-}
-
 fn inside(holder: u32) -> Command {
-    let mut command = Command::new("nsenter");
-    command.args(["--net", "--target", &holder.to_string()]);
-    command
-}
-
-fn run(wrapper: &mut Command, script: &str) -> Result<String> {
-    let script = format!("PATH=$PATH:/usr/sbin:/sbin; {script}");
-    let output = wrapper.args(["sh", "-ec", &script]).output().context("util-linux is missing")?;
-    ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr).trim());
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    namespace::inside("--net", holder)
 }

@@ -31,6 +31,8 @@ pub struct Node {
     pub flags: Vec<String>,
     /// A command, such as `ip netns exec NAME`, through which the node is started.
     pub wrapper: Vec<String>,
+    /// Another `shoald` than the one of this build.
+    program: Mutex<Option<PathBuf>>,
     log: PathBuf,
     process: Mutex<Option<Process>>,
     client: Mutex<Client>,
@@ -57,6 +59,7 @@ impl Node {
             secret_file: dir.join("secret"),
             flags,
             wrapper: Vec::new(),
+            program: Mutex::new(None),
             log: dir.join(format!("{name}.log")),
             process: Mutex::new(None),
             client: Mutex::default(),
@@ -64,9 +67,15 @@ impl Node {
         }
     }
 
+    /// From its next start on, the node runs this `shoald`, or with `None` the one of this build.
+    pub fn install(&self, program: Option<&Path>) {
+        *self.program.lock() = program.map(Path::to_owned);
+    }
+
     /// Starts the process, and does not wait for it.
     pub fn spawn(&self) -> Result<()> {
-        let shoald = binary("shoald")?.into_os_string();
+        let program = self.program.lock().clone();
+        let shoald = program.map_or_else(|| binary("shoald"), Ok)?.into_os_string();
         let mut words = self.wrapper.iter().map(Into::into).chain([shoald]);
         let mut command = tethered(words.next().unwrap_or_default())?;
         command.args(words).args(["--name", &self.name]);
@@ -129,6 +138,21 @@ impl Node {
         process.exit().await
     }
 
+    /// Stops the node, and starts it as if its machine had been booted in between.
+    pub async fn reboot(&self) -> Result<()> {
+        self.stop().await?;
+        self.change_boot_id()?;
+        self.start().await
+    }
+
+    /// Makes a stopped node believe that it last ran under another boot of the kernel.
+    pub fn change_boot_id(&self) -> Result<()> {
+        let path = self.data_dir.join("clock");
+        let mut clock: serde_json::Value = serde_json::from_slice(&fs::read(&path)?)?;
+        clock["boot_id"] = "an earlier boot".into();
+        Ok(fs::write(path, clock.to_string())?)
+    }
+
     pub fn freeze(&self) -> Result<()> {
         self.signal(Signal::STOP)
     }
@@ -178,12 +202,17 @@ impl Node {
 
     /// `shoalctl`, aimed at this node.
     pub fn shoalctl(&self, arguments: &[&str]) -> Result<tokio::process::Command> {
-        let mut command = tokio::process::Command::new(binary("shoalctl")?);
+        Ok(self.aim(&binary("shoalctl")?, arguments))
+    }
+
+    /// Any build of `shoalctl`, aimed at this node.
+    pub fn aim(&self, shoalctl: &Path, arguments: &[&str]) -> tokio::process::Command {
+        let mut command = tokio::process::Command::new(shoalctl);
         command
             .args(["--admin", &self.at.admin.to_string(), "--secret-file"])
             .arg(&self.secret_file);
         command.args(arguments).kill_on_drop(true);
-        Ok(command)
+        command
     }
 
     /// Runs `shoalctl --json`. If that fails, the error is what it said.

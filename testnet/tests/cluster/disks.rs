@@ -192,22 +192,15 @@ async fn a_damaged_index_or_journal_is_repaired_and_brings_back_nothing_purged()
 
 #[tokio::test]
 async fn a_full_disk_fails_no_request_and_storing_resumes_when_there_is_room() -> Result<()> {
-    let (origin, disk) = (files().await?, tempfile::tempdir()?);
-    // A file system of the node's own, which goes when the node does.
-    let mount = format!("mount -t tmpfs -o size=48m none {} && exec \"$@\"", disk.path().display());
-    let wrapper = ["unshare", "--mount", "sh", "-c", &mount, "sh"];
-    if !std::process::Command::new(wrapper[0]).args(&wrapper[1..]).arg("true").status()?.success() {
-        eprintln!("skipped: this needs the privilege to mount");
-        return Ok(());
-    }
-    let mut cluster = Cluster::before(&origin).through(&wrapper).start(0).await?;
-    cluster.prepare().data_dir = disk.path().join("data");
+    let volume = or_skip!(Volume::new(48 * MIB).await);
+    let origin = files().await?;
+    let mut cluster = Cluster::before(&origin).start(0).await?;
+    cluster.prepare().data_dir = volume.path().join("data");
     let node = cluster.node(0);
     node.start().await?;
     node.ctl::<serde_json::Value>(&["prefetch", &node.url("/3"), &node.url("/4")]).await?;
 
-    let ballast = format!("/proc/{}/root{}/ballast", node.pid()?, disk.path().display());
-    assert!(fs::write(&ballast, vec![1; 48 << 20]).is_err());
+    volume.fill()?;
     read_all(node, 8..24).await?;
     assert_eq!(node.metric("shoal_disk_failing").await?, 1.0);
     assert_eq!(
@@ -218,7 +211,7 @@ async fn a_full_disk_fails_no_request_and_storing_resumes_when_there_is_room() -
     node.purge(&["/4"]).await?;
     assert_eq!(read_all(node, 4..5).await?, 0);
 
-    fs::remove_file(&ballast)?;
+    volume.unfill()?;
     eventually("large files are stored again", async || Ok(read_all(node, 27..28).await? == 1))
         .await?;
     assert_eq!((node.metric("shoal_disk_failing").await?, read_all(node, 3..4).await?), (0.0, 1));

@@ -63,8 +63,7 @@ async fn every_http_version_works_with_and_without_tls_and_sni_picks_the_certifi
 #[tokio::test]
 async fn clients_peers_and_origins_may_be_on_ipv6() -> Result<()> {
     let Ok(listener) = tokio::net::TcpListener::bind("[::1]:0").await else {
-        eprintln!("skipped: this machine has no IPv6 loopback");
-        return Ok(());
+        return skip("this machine has no IPv6 loopback");
     };
     let origin = Origin::on(listener, None, async |seen| Reply::text(seen.path).max_age(60))?;
     let addresses = |_| {

@@ -16,8 +16,7 @@ async fn ten_thousand_idle_and_a_thousand_slow_clients_take_bounded_memory() -> 
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most })?;
     if most.is_some_and(|files| files < 16_000) {
-        eprintln!("skipped: this needs 16,000 open files");
-        return Ok(());
+        return skip("this needs 16,000 open files");
     }
     let origin = Origin::start(async |seen| Reply::file(&seen, FILE).max_age(600)).await?;
     let cluster = Cluster::before(&origin).flag("--memory-size", "16MiB").start(3).await?;

@@ -11,10 +11,7 @@ use crate::MIB;
 
 #[tokio::test]
 async fn a_long_partition_heals_and_its_purges_reach_the_other_side() -> Result<()> {
-    let Ok(network) = Network::enter(5).await.map_err(|error| eprintln!("skipped: {error:#}"))
-    else {
-        return Ok(());
-    };
+    let network = or_skip!(Network::enter(5).await);
     let listener = TcpListener::bind((Network::HUB, 0)).await?;
     let origin = Origin::on(listener, None, async |seen| Reply::text(seen.number).max_age(3600))?;
     // Hosts 1 and 2 are a cluster of two, and hosts 3 to 5 one of three.
