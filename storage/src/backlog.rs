@@ -45,7 +45,7 @@ impl Backlog {
     pub(crate) fn add(&self, key: Key, row: ObjectRow, disk: &Disk) -> bool {
         let mut state = self.state.lock();
         let bytes = state.bytes + row.charge();
-        if state.is_closed || bytes > MOST_BYTES.min(disk.limit / 200) {
+        if state.is_closed || bytes > MOST_BYTES.min(disk.budget.current() / 200) {
             return false;
         }
         if state.rows.is_empty() {

@@ -5,8 +5,9 @@ use std::{
     path::PathBuf,
     sync::{
         Arc,
-        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, Ordering::Relaxed},
     },
+    time::Duration,
 };
 
 use bytes::Bytes;
@@ -19,19 +20,25 @@ use crate::{
     Body, BodyFile, BodyReader, BodyWriter, CHUNK, DataDir, Entry, Error, Evictor, Key, Meta,
     OpenError, Options, Size,
     body::{BODY_CHARGE, Shelf, chunk_charge},
+    budget::{Budget, IndexUse, Layout},
     codec::{self, BodyRef, ChunkRow, ContentHash, EntryRow, ObjectRow},
     directory,
     index::{self, Found, Index},
     pack::{Packs, Place, Record},
+    reserve::Reserve,
     size::Tally,
+    volume::{Volume, is_out_of_space},
 };
 
 /// Bodies up to this size live in packs. A file would waste up to a block, and cost an open.
 pub(crate) const SMALL: usize = 16 << 10;
 
+/// How long a reactor thread waits for the evictor, which is seldom held for more than an instant.
+const EVICTOR_WAIT: Duration = Duration::from_micros(200);
+
 pub(crate) struct Disk {
     pub(crate) root: PathBuf,
-    pub(crate) limit: u64,
+    pub(crate) budget: Budget,
     pub(crate) index: Arc<Index>,
     pub(crate) shelf: Arc<Shelf>,
     pub(crate) packs: Packs,
@@ -40,11 +47,7 @@ pub(crate) struct Disk {
     victims: Mutex<Vec<Key>>,
     /// The space counted for object rows.
     pub(crate) rows: Tally,
-    /// The space kept for the index's buffers, the packs being filled or cleaned, and the folders.
-    reserve: u64,
-    /// The space that the databases were measured to take beyond what is counted for them.
-    excess: AtomicU64,
-    /// Row bytes written or deleted since that was measured.
+    /// Row bytes written or deleted since the databases were measured.
     churn: Tally,
     measuring: Mutex<()>,
     pub(crate) condition: Condition,
@@ -58,11 +61,13 @@ pub(crate) struct Condition {
     pub(crate) failing: AtomicBool,
     /// The index failed a checksum, and awaits repair.
     pub(crate) corrupt: AtomicBool,
+    /// How often it was repaired. Each repair may have brought deleted rows back.
+    pub(crate) repairs: Tally,
 }
 
 /// The part of a disk size that objects may take.
 pub fn usable(disk_size: Size) -> Size {
-    Size(disk_size.0.saturating_sub(Disk::reserve(disk_size.0)))
+    Size(disk_size.0.saturating_sub(Layout::of(disk_size).overhead()))
 }
 
 /// What an object with one whole entry takes of that, given the size of its encoded [`Meta`].
@@ -81,84 +86,87 @@ pub fn charge(Size(meta): Size, Size(body): Size) -> Size {
 
 impl Disk {
     pub(crate) fn open(dir: &DataDir, options: &Options) -> Result<(Self, Found), OpenError> {
-        let Size(limit) = options.disk_size;
-        let buffer = Self::write_buffer(limit);
-        let path = dir.path().join(directory::INDEX);
-        let (index, found) =
-            Index::open(&path, Size(buffer)).map_err(|error| OpenError::Database(path, error))?;
+        let root = dir.path().to_owned();
+        let volume = Volume::open(&root).map_err(|error| OpenError::Io(root.clone(), error))?;
+        let capacity = usable(options.disk_size.min(volume.space().size));
+        let budget = Budget::new(options.disk_size, volume);
+        let write_buffer = Size(budget.layout.write_buffer);
+        let (index, found) = Index::open(&root.join(directory::INDEX), write_buffer)?;
+        index.reserve.refill(options.disk_size);
+
+        let condition = Condition::default();
+        condition.failing.store(!index.is_writable(), Relaxed);
+        condition.repairs.add((found == Found::Damaged).into());
         let index = Arc::new(index);
-        let reserve = Self::reserve(limit);
         let disk = Self {
-            root: dir.path().to_owned(),
-            limit,
-            shelf: Arc::new(Shelf::new(dir.path().join(directory::BODIES), index.clone())),
-            index,
-            packs: Packs::open(dir.path().join(directory::PACKS), Self::pack_size(limit)),
-            evictor: Mutex::new(Evictor::new(options.policy, Size(limit.saturating_sub(reserve)))),
+            shelf: Arc::new(Shelf::new(root.join(directory::BODIES), index.clone())),
+            packs: Packs::open(root.join(directory::PACKS), budget.layout.pack_size),
+            evictor: Mutex::new(Evictor::new(options.policy, capacity)),
             victims: Mutex::default(),
             rows: Tally::default(),
-            reserve,
-            excess: AtomicU64::new(0),
             churn: Tally::default(),
             measuring: Mutex::new(()),
-            condition: Condition::default(),
+            root,
+            budget,
+            index,
+            condition,
         };
         Ok((disk, found))
     }
 
-    fn reserve(limit: u64) -> u64 {
-        Index::BUFFERS_ON_DISK * Self::write_buffer(limit)
-            + 2 * Self::pack_size(limit)
-            + Shelf::OVERHEAD
-    }
-
-    fn pack_size(limit: u64) -> u64 {
-        (limit / 640).clamp(32 << 10, 16 << 20)
-    }
-
-    fn write_buffer(limit: u64) -> u64 {
-        (limit / 160).clamp(64 << 10, Index::LARGEST_BUFFER)
-    }
-
-    /// The space that rows and bodies may take together.
-    pub(crate) fn budget(&self) -> u64 {
-        self.limit.saturating_sub(self.reserve + self.excess.load(Relaxed))
+    /// Whether nothing new can be stored: the disk fails, or others have filled the volume.
+    pub(crate) fn is_refusing(&self) -> bool {
+        self.condition.failing.load(Relaxed) || self.budget.is_crowded_out()
     }
 
     pub(crate) fn used(&self) -> u64 {
-        self.rows.get() + self.shelf.used.get()
+        self.rows.get() + self.shelf.used.total()
     }
 
     /// The accounts only estimate the databases' size. This holds the estimate to the truth.
     pub(crate) fn measure(&self) {
         let _one_at_a_time = self.measuring.lock();
         self.churn.reset();
-        let allowed = || self.rows.get() + self.reserve - Shelf::OVERHEAD;
-        let for_rows = || self.index.space_used() + self.packs.accounts.lock().size();
-        let mut index = for_rows();
-        // While there is still room for the compaction's own output.
-        let soon = index + 6 * Self::write_buffer(self.limit);
-        if soon > allowed() && soon + self.shelf.used.get() > self.limit {
+        let layout = self.budget.layout;
+        let mut measured = self.index_use();
+        if measured.needs_compaction(layout, self.budget.disk_size) {
             self.index.compact();
-            index = for_rows();
+            measured = self.index_use();
         }
-        let journal = directory::space_used(&self.root.join(directory::JOURNAL));
-        self.excess.store(index.saturating_sub(allowed()) + journal, Relaxed);
+        let journal = self.root.join(directory::JOURNAL);
+        let reserves = [&journal, &self.root.join(directory::INDEX)]
+            .map(|database| Reserve::path_for(database).metadata().map_or(0, |file| file.len()));
+        let beside = directory::space_used(&journal) + reserves.iter().sum::<u64>();
+        self.budget.set_excess(measured.excess(layout) + beside);
+    }
+
+    fn index_use(&self) -> IndexUse {
+        let body_rows = self.shelf.used.rows();
+        let packs = self.packs.accounts.lock().size();
+        IndexUse {
+            database: self.index.space_used(),
+            packs,
+            counted: self.rows.get() + body_rows,
+            files: self.shelf.used.total().saturating_sub(body_rows),
+            written_since_compaction: self.index.written_since_compaction(),
+        }
     }
 
     /// Makes a writer wait for a measurement, if writes are outrunning the regular ones.
     pub(crate) fn keep_pace(&self) {
-        if self.churn.get() > self.limit / 100 && self.condition.recovered.load(Relaxed) {
+        let is_outrun = self.churn.get() > self.budget.disk_size / 100;
+        if is_outrun && self.condition.recovered.load(Relaxed) {
             self.measure();
         }
     }
 
-    /// False only if the object is certainly not stored.
+    /// False only if the object is certainly not stored. Safe on a reactor thread.
     pub(crate) fn may_hold(&self, key: &Key) -> bool {
-        !self.condition.recovered.load(Relaxed) || {
-            let evictor = self.evictor.lock();
-            evictor.contains(key) || self.victims.lock().contains(key)
+        if !self.condition.recovered.load(Relaxed) {
+            return true;
         }
+        let Some(evictor) = self.evictor.try_lock_for(EVICTOR_WAIT) else { return true };
+        evictor.contains(key) || self.victims.lock().contains(key)
     }
 
     /// Hands the next victim to `evict`. It counts as held meanwhile: a writer that took it for
@@ -322,6 +330,8 @@ impl Disk {
         }
         self.watch_read(write()).inspect_err(|error| {
             let disk_at_fault = match error {
+                // The index is still sound, and evicting from it is what may help.
+                Error::Io(error) if is_out_of_space(error) => false,
                 Error::Io(error) => !matches!(
                     Errno::from_io_error(error),
                     Some(Errno::MFILE | Errno::NFILE | Errno::FBIG | Errno::INVAL)

@@ -4,7 +4,7 @@ use std::{io, path::PathBuf};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
-    #[error("there is no room within the disk size")]
+    #[error("there is no room within the disk size, or on the volume")]
     NoRoom,
     #[error("the disk is full or failing")]
     Unavailable,

@@ -3,6 +3,7 @@
 use std::{
     fs,
     path::{Path, PathBuf},
+    sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
 };
 
 use parking_lot::{MappedRwLockReadGuard, RwLock, RwLockReadGuard};
@@ -12,13 +13,23 @@ use rocksdb::{
 };
 use tracing::{error, warn};
 
-use crate::{Error, Size, directory};
+use crate::{Error, OpenError, Size, directory, reserve::Reserve};
+
+/// What a write may take beside its rows: new blocks for the log, and for the file system's own use.
+const WRITE_SLACK: u64 = 16 << 10;
+/// What opening writes beside a table of the logged rows: a manifest, the options and an info log.
+const OPEN_SLACK: u64 = 128 << 10;
 
 pub(crate) struct Index {
     path: PathBuf,
     options: rocksdb::Options,
     /// Empty only after a failed attempt to reopen.
     db: RwLock<Option<DB>>,
+    /// False while it is open only for reading, for want of room.
+    is_writable: AtomicBool,
+    /// The bytes of the batches that were written since the last full compaction.
+    written: AtomicU64,
+    pub(crate) reserve: Reserve,
 }
 
 /// The state in which a database was found.
@@ -34,19 +45,61 @@ impl Index {
     pub(crate) const BUFFERS_ON_DISK: u64 = 14;
     pub(crate) const LARGEST_BUFFER: u64 = 16 << 20;
 
-    pub(crate) fn open(path: &Path, write_buffer: Size) -> Result<(Self, Found), rocksdb::Error> {
-        let options = options(write_buffer);
-        let (db, found) = open_or_repair(path, &options, Found::Intact)?;
-        Ok((Self { path: path.to_owned(), options, db: RwLock::new(Some(db)) }, found))
+    /// On a full volume it is opened only for reading, until [`Self::reopen`] finds room.
+    pub(crate) fn open(path: &Path, write_buffer: Size) -> Result<(Self, Found), OpenError> {
+        let index = Self {
+            path: path.to_owned(),
+            options: options(write_buffer),
+            db: RwLock::new(None),
+            is_writable: AtomicBool::new(false),
+            written: AtomicU64::new(0),
+            reserve: Reserve::of(path).map_err(|error| OpenError::Io(path.to_owned(), error))?,
+        };
+        match index.reopen(Found::Intact) {
+            Ok(found) => Ok((index, found)),
+            Err(Error::Index(error)) if !is_out_of_space(&error) => {
+                Err(OpenError::Database(index.path, error))
+            }
+            Err(_) => {
+                warn!(path = %path.display(), "the volume is full; opening a database only to read");
+                index.open_to_read(&mut index.db.write());
+                Ok((index, Found::Intact))
+            }
+        }
     }
 
     /// RocksDB refuses writes after an I/O error, until it is opened anew.
-    pub(crate) fn reopen(&self, suspected: Found) -> Result<Found, rocksdb::Error> {
+    ///
+    /// If that fails, the rows can still be read.
+    pub(crate) fn reopen(&self, suspected: Found) -> Result<Found, Error> {
+        if !self.has_room_to_open() {
+            return Err(Error::NoRoom);
+        }
         let mut slot = self.db.write();
         drop(slot.take());
-        let (db, found) = open_or_repair(&self.path, &self.options, suspected)?;
+        let opened = open_or_repair(&self.path, &self.options, suspected);
+        self.is_writable.store(opened.is_ok(), Relaxed);
+        let (db, found) = opened.inspect_err(|_| self.open_to_read(&mut slot))?;
         *slot = Some(db);
         Ok(found)
+    }
+
+    pub(crate) fn has_room_to_open(&self) -> bool {
+        let files = fs::read_dir(&self.path).into_iter().flatten().flatten();
+        let logs = files.filter(|file| file.path().extension().is_some_and(|it| it == "log"));
+        let logged: u64 = logs.filter_map(|log| log.metadata().ok()).map(|it| it.len()).sum();
+        self.reserve.make_room(Size(logged + OPEN_SLACK))
+    }
+
+    pub(crate) fn is_writable(&self) -> bool {
+        self.is_writable.load(Relaxed)
+    }
+
+    fn open_to_read(&self, slot: &mut Option<DB>) {
+        if slot.is_none() {
+            // A damaged log would be read only in part, and rows that it deleted would be back.
+            *slot = DB::open_for_read_only(&strict(&self.options), &self.path, false).ok();
+        }
     }
 
     /// Every later call fails.
@@ -69,13 +122,30 @@ impl Index {
 
     /// Survives a crash of the process. A crash of the machine may lose the latest writes.
     pub(crate) fn write(&self, batch: WriteBatch) -> Result<(), Error> {
-        Ok(self.db()?.write(batch)?)
+        self.write_with(batch, &WriteOptions::default())
     }
 
     pub(crate) fn write_durably(&self, batch: WriteBatch) -> Result<(), Error> {
         let mut options = WriteOptions::default();
         options.set_sync(true);
-        Ok(self.db()?.write_opt(batch, &options)?)
+        self.write_with(batch, &options)
+    }
+
+    /// A write that finds no room is not tried, since the database would have to be reopened.
+    fn write_with(&self, batch: WriteBatch, options: &WriteOptions) -> Result<(), Error> {
+        let bytes = batch.size_in_bytes() as u64;
+        if !self.is_writable() {
+            return Err(Error::Unavailable);
+        } else if !self.reserve.make_room(Size(bytes + WRITE_SLACK)) {
+            return Err(Error::NoRoom);
+        }
+        self.written.fetch_add(bytes, Relaxed);
+        Ok(self.db()?.write_opt(batch, options)?)
+    }
+
+    /// Makes all writes so far survive a power cut.
+    pub(crate) fn sync(&self) -> Result<(), Error> {
+        Ok(self.db()?.flush_wal(true)?)
     }
 
     /// Visits the rows under `prefix` from `start` on, for as long as `visit` returns true.
@@ -93,7 +163,12 @@ impl Index {
         self.db().map_or(0, |db| db.latest_sequence_number())
     }
 
+    pub(crate) fn written_since_compaction(&self) -> u64 {
+        self.written.load(Relaxed)
+    }
+
     pub(crate) fn compact(&self) {
+        self.written.store(0, Relaxed);
         if let Ok(db) = self.db() {
             db.compact_range::<&[u8], &[u8]>(None, None);
         }
@@ -127,6 +202,10 @@ pub(crate) fn is_corruption(error: &rocksdb::Error) -> bool {
     error.kind() == ErrorKind::Corruption
 }
 
+fn is_out_of_space(error: &rocksdb::Error) -> bool {
+    ["No space left", "quota exceeded"].iter().any(|words| error.as_ref().contains(words))
+}
+
 fn open_or_repair(
     path: &Path,
     options: &rocksdb::Options,
@@ -138,7 +217,7 @@ fn open_or_repair(
         error!(path = %path.display(), "the database is damaged: it has no CURRENT; repairing it");
     } else if suspected == Found::Intact {
         match open_past_damaged_log(path, options) {
-            Ok(db) => return Ok((db, Found::Intact)),
+            Ok(opened) => return Ok(opened),
             Err(error) if is_corruption(&error) || error.as_ref().contains("No such file") => {
                 error!(path = %path.display(), %error, "the database is damaged; repairing it");
             }
@@ -149,6 +228,9 @@ fn open_or_repair(
     // The repair keeps what it replaced, which would count against the disk size for ever.
     let _ = fs::remove_dir_all(path.join("lost"));
     let db = repaired.or_else(|error| {
+        if is_out_of_space(&error) {
+            return Err(error);
+        }
         error!(path = %path.display(), %error, "the database is beyond repair; dropping it");
         let _ = fs::remove_dir_all(path);
         DB::open(options, path)
@@ -157,14 +239,24 @@ fn open_or_repair(
 }
 
 /// By default RocksDB stops at damage in its log, which is right, but does not say so.
-fn open_past_damaged_log(path: &Path, options: &rocksdb::Options) -> Result<DB, rocksdb::Error> {
+fn open_past_damaged_log(
+    path: &Path,
+    options: &rocksdb::Options,
+) -> Result<(DB, Found), rocksdb::Error> {
+    let error = match DB::open(&strict(options), path) {
+        Ok(db) => return Ok((db, Found::Intact)),
+        Err(error) if is_corruption(&error) => error,
+        Err(error) => return Err(error),
+    };
+    let db = DB::open(options, path)?;
+    warn!(path = %path.display(), %error, "the database's log is damaged; dropped the rest of it");
+    Ok((db, Found::Damaged))
+}
+
+fn strict(options: &rocksdb::Options) -> rocksdb::Options {
     let mut strict = options.clone();
     strict.set_wal_recovery_mode(DBRecoveryMode::TolerateCorruptedTailRecords);
-    DB::open(&strict, path).or_else(|error| {
-        let db = DB::open(options, path)?;
-        warn!(path = %path.display(), %error, "the database's log is damaged; dropped the rest of it");
-        Ok(db)
-    })
+    strict
 }
 
 fn options(write_buffer: Size) -> rocksdb::Options {
@@ -197,9 +289,11 @@ fn options(write_buffer: Size) -> rocksdb::Options {
     options.set_level_zero_stop_writes_trigger(10);
     options.set_manifest_preallocation_size(4 << 10);
     options.set_max_manifest_file_size(buffer as usize);
-    options.set_log_level(LogLevel::Error);
+    // RocksDB 7 with assertions on, as Debian builds it, aborts if it writes to its info log after
+    // a write to that has failed. At this level it writes once, when it opens. Errors reach Shoal's
+    // own log as the results of calls.
+    options.set_log_level(LogLevel::Header);
     options.set_keep_log_file_num(1);
-    options.set_max_log_file_size(64 << 10);
     options.set_stats_dump_period_sec(0);
     options.set_stats_persist_period_sec(0);
     options

@@ -6,12 +6,15 @@
 
 mod backlog;
 mod body;
+mod budget;
 mod cleaning;
 mod codec;
 mod directory;
 mod disk;
 mod error;
 mod evict;
+#[cfg(test)]
+mod full_size;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod index;
@@ -21,10 +24,13 @@ mod memory;
 mod object;
 mod pack;
 mod popularity;
+mod recency;
+mod reserve;
 mod size;
 mod store;
 mod tiers;
 mod upkeep;
+mod volume;
 
 pub use body::{BodyFile, BodyId, BodyReader, BodyWriter, CHUNK};
 pub use directory::{DataDir, FORMAT_VERSION};

@@ -41,6 +41,11 @@ impl<M: Meta> ObjectCache<M> {
         self.0.remove(key);
     }
 
+    /// Every object, a shard at a time. One that stays throughout is not missed.
+    pub fn all(&self) -> impl Iterator<Item = Arc<Object<M>>> {
+        self.0.iter().map(|(_, object)| object)
+    }
+
     pub fn used(&self) -> Size {
         Size(self.0.weight())
     }

@@ -16,6 +16,7 @@ use crate::{
     body::{BODY_CHARGE, chunk_charge},
     codec::{self, BodyRef, EntryRow, ObjectRow},
     disk::{Disk, SMALL},
+    recency,
     tiers::Tiers,
     upkeep::Upkeep,
 };
@@ -75,13 +76,23 @@ impl<M: Meta> Store<M> {
 
     /// For a store that is never dropped: RocksDB must not be at work when the process exits.
     pub fn close(&self) {
-        drop(self.threads.lock().take());
+        let Some(threads) = self.threads.lock().take() else { return };
+        drop(threads);
+        if self.tiers.disk.condition.recovered.load(Relaxed) {
+            self.tiers.count_uses();
+            recency::save(&self.tiers.disk);
+        }
         self.tiers.disk.index.close();
     }
 
     /// The object, if it is in memory.
     pub fn in_memory(&self, key: &Key) -> Option<Arc<Object<M>>> {
         self.tiers.memory.get(key)
+    }
+
+    /// Every object in memory, those that the disk has refused included.
+    pub fn all_in_memory(&self) -> impl Iterator<Item = Arc<Object<M>>> {
+        self.tiers.memory.all()
     }
 
     /// False if [`Self::load`] would certainly find nothing on disk.
@@ -151,7 +162,7 @@ impl<M: Meta> Store<M> {
         let Body::Bytes(bytes) = &entry.body else { return false };
         let Some(_stripe) = tiers.stripe(&key).try_lock() else { return false };
         if bytes.len() > SMALL
-            || tiers.disk.condition.failing.load(Relaxed)
+            || tiers.disk.is_refusing()
             || tiers.memory.peek(&key).is_some()
             || self.may_hold(&key)
         {
@@ -236,7 +247,34 @@ impl<M: Meta> Store<M> {
 
     /// The most that one body may hold on disk.
     pub fn largest_body(&self) -> Size {
-        Size(self.tiers.disk.budget() / 10 * 9)
+        Size(self.tiers.disk.budget.within_size() / 10 * 9)
+    }
+
+    /// Whether the disk, as it was last seen, would take a body of this size, by evicting if need be.
+    pub fn has_room_for(&self, Size(bytes): Size) -> bool {
+        let disk = &self.tiers.disk;
+        !disk.is_refusing() && bytes <= disk.budget.current() / 10 * 9
+    }
+
+    /// Sets the room that eviction keeps free on the volume. `None` picks one by the volume's size.
+    pub fn set_min_free(&self, min_free: Option<Size>) {
+        self.tiers.disk.budget.set_min_free(min_free);
+    }
+
+    /// The room that the volume leaves the cache, if that is less than the disk size allows.
+    pub fn shortfall(&self) -> Option<Size> {
+        let disk = &self.tiers.disk;
+        disk.budget.shortfall().filter(|_| disk.condition.recovered.load(Relaxed))
+    }
+
+    /// Makes every change so far survive a power cut, removals above all. Blocks.
+    pub fn sync(&self) -> Result<(), Error> {
+        self.tiers.disk.writing(|| self.tiers.disk.index.sync())
+    }
+
+    /// How often the index was repaired, at this opening or since. Removed entries may be back.
+    pub fn repairs(&self) -> u64 {
+        self.tiers.disk.condition.repairs.get()
     }
 
     /// Starts a body file. It lasts only if an entry is put with it. Blocks.
@@ -332,11 +370,14 @@ impl<M: Meta> Store<M> {
         Ok((Size(bytes), unsound.len()))
     }
 
-    /// The keys on disk, those used most since the start first. Blocks.
+    /// The keys on disk, those used most first. Blocks.
     pub fn hottest_first(&self) -> Vec<Key> {
         drop(self.tiers.backlog.write(&self.tiers.disk));
         self.tiers.count_uses();
-        let mut uses: Vec<_> = self.tiers.disk.evictor.lock().uses().collect();
+        let part = |number| -> Option<Vec<_>> {
+            Some(self.tiers.disk.evictor.lock().uses_in_part(number)?.collect())
+        };
+        let mut uses: Vec<_> = (0..).map_while(part).flatten().collect();
         uses.sort_unstable_by_key(|&(_, uses)| std::cmp::Reverse(uses));
         uses.into_iter().map(|(key, _)| key).collect()
     }
@@ -360,7 +401,7 @@ impl<M: Meta> Store<M> {
             evictions: self.tiers.evictions.get(),
             damaged: disk.shelf.condemned.get(),
             recovering: !disk.condition.recovered.load(Relaxed),
-            disk_failing: disk.condition.failing.load(Relaxed),
+            disk_failing: disk.is_refusing(),
         }
     }
 }

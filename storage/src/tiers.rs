@@ -49,10 +49,12 @@ impl<M: Meta> Tiers<M> {
     pub(crate) fn make_room(&self, bytes: u64) -> Result<(), Error> {
         let disk = &self.disk;
         disk.keep_pace();
-        let fits = || disk.used().saturating_add(bytes) <= disk.budget();
+        let budget = disk.budget.refresh(disk.used());
+        let fits = || disk.used().saturating_add(bytes) <= budget;
         if fits() {
             return self.clean_packs();
-        } else if bytes > disk.budget() {
+        } else if bytes > budget || disk.budget.is_crowded_out() {
+            // Emptying the cache would lose every hit, and still not make the room.
             return Err(Error::NoRoom);
         }
         disk.writing(|| disk.shelf.reap())?;

@@ -17,10 +17,10 @@ use tracing::{info, warn};
 
 use crate::{
     BodyId, Error, Meta, Size,
-    body::{BODY_CHARGE, chunk_charge},
     codec::{self, BodyRow, ChunkRow, ObjectRow},
     disk::Disk,
     index::{self, Found},
+    recency,
     tiers::Tiers,
 };
 
@@ -81,6 +81,7 @@ impl<M: Meta> Keeper<M> {
                 let objects = disk.evictor.lock().objects();
                 info!(objects, bytes = disk.used(), "the disk cache is recovered");
                 if !self.stop.load(Relaxed) {
+                    recency::restore(disk);
                     disk.packs.end_count();
                     disk.condition.recovered.store(true, Relaxed);
                 }
@@ -106,14 +107,14 @@ impl<M: Meta> Keeper<M> {
         index::walk(rows(codec::BODIES), b"", |key, value| {
             match codec::parse_body_key(key) {
                 Some((id, None)) => {
-                    disk.shelf.used.add(BODY_CHARGE);
+                    disk.shelf.used.add_body();
                     if codec::decode::<BodyRow>(value).is_ok_and(|row| row.refs == 0) {
                         disk.shelf.suspect_unused(id);
                     }
                 }
                 _ => {
                     let length = codec::decode::<ChunkRow>(value).map_or(0, |row| row.length);
-                    disk.shelf.used.add(chunk_charge(length.into()));
+                    disk.shelf.used.add_chunk(length);
                 }
             }
             !self.stop.load(Relaxed)
@@ -140,6 +141,7 @@ impl<M: Meta> Keeper<M> {
         let _ = disk.writing(|| disk.shelf.reap());
         if condition.recovered.load(Relaxed) {
             self.tiers.delete_unused_packs();
+            disk.index.reserve.refill(Size(disk.budget.disk_size));
             disk.measure();
             let _ = self.tiers.make_room(0);
         }
@@ -150,8 +152,13 @@ impl<M: Meta> Keeper<M> {
         let writers = self.tiers.lock_all();
         let suspected =
             if condition.corrupt.load(Relaxed) { Found::Damaged } else { Found::Intact };
+        if suspected == Found::Damaged {
+            // Counted first, so that no row which comes back is read before that is known.
+            condition.repairs.add(1);
+        }
         match disk.index.reopen(suspected) {
             Ok(found) => {
+                condition.repairs.add((found != suspected).into());
                 condition.corrupt.store(false, Relaxed);
                 condition.failing.store(false, Relaxed);
                 info!("the disk takes writes again");
@@ -165,16 +172,15 @@ impl<M: Meta> Keeper<M> {
     }
 }
 
-/// Whether there is room for a few chunks. Reopening the index on a full disk would lose the hits.
+/// Whether reopening the index, which holds up all writers, is likely to succeed.
 fn disk_works(disk: &Disk) -> bool {
+    if !disk.index.has_room_to_open() {
+        return false;
+    }
     let path = disk.root.join("probe");
     let written = fs::write(&path, vec![1; 64 << 10]);
     let _ = fs::remove_file(&path);
-    let has_room = |fs: rustix::fs::StatVfs| {
-        let size = disk.limit.min(fs.f_blocks * fs.f_frsize);
-        fs.f_bavail * fs.f_frsize >= (size / 16).min(64 << 20)
-    };
-    written.is_ok() && rustix::fs::statvfs(&disk.root).is_ok_and(has_room)
+    written.is_ok()
 }
 
 /// After a repair, makes the bodies' rows agree with the objects that are left.

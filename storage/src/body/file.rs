@@ -3,7 +3,6 @@
 use std::{
     collections::BTreeMap,
     fmt,
-    fs::File,
     ops::Range,
     sync::{
         Weak,
@@ -15,7 +14,7 @@ use std::{
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{BODY_CHARGE, CHUNK, ChunkIndex, Shelf, chunk_charge};
+use super::{BODY_CHARGE, CHUNK, ChunkIndex, Shelf, chunk_charge, closing::OpenFile};
 use crate::codec::{BodyRow, ChunkRow};
 
 /// Names a body file. Random, so never used twice.
@@ -35,7 +34,7 @@ pub(super) struct State {
     pub(super) row: BodyRow,
     pub(super) chunks: BTreeMap<ChunkIndex, Chunk>,
     /// Shared by all who have the file open, who can go on reading after it is unlinked.
-    pub(super) handle: Weak<File>,
+    pub(super) handle: Weak<OpenFile>,
     pub(super) writers: usize,
 }
 

@@ -1,8 +1,10 @@
 //! Bodies in files: written a chunk at a time, checked by hash, and shared by content.
 
+mod closing;
 mod file;
 mod reader;
 mod shelf;
+mod usage;
 mod writer;
 
 pub use file::{BodyFile, BodyId};
@@ -29,7 +31,10 @@ impl ChunkIndex {
 /// The space counted for a body before its first chunk: its directory entry and its rows.
 pub(crate) const BODY_CHARGE: u64 = 256;
 
+/// The space counted for a chunk's row.
+pub(crate) const CHUNK_ROW: u64 = 96;
+
 /// The space counted for a chunk: its blocks and its row.
-pub(crate) fn chunk_charge(length: u64) -> u64 {
-    length.next_multiple_of(4096) + 96
+pub(crate) const fn chunk_charge(length: u64) -> u64 {
+    length.next_multiple_of(4096) + CHUNK_ROW
 }

@@ -16,14 +16,14 @@ use bytes::Bytes;
 use rustix::io::{ReadWriteFlags, preadv2};
 use tracing::warn;
 
-use super::{BodyFile, CHUNK, ChunkIndex};
+use super::{BodyFile, CHUNK, ChunkIndex, closing::OpenFile};
 use crate::Error;
 
 /// An open body. Eviction does not disturb it.
 #[derive(Clone, Debug)]
 pub struct BodyReader {
     pub(super) body: Arc<BodyFile>,
-    pub(super) file: Arc<File>,
+    pub(super) file: Arc<OpenFile>,
 }
 
 impl BodyReader {
@@ -48,7 +48,7 @@ impl BodyReader {
     }
 
     pub(super) fn with_file(body: Arc<BodyFile>, file: File) -> Self {
-        let file = Arc::new(file);
+        let file = Arc::new(OpenFile::new(file));
         body.state.lock().handle = Arc::downgrade(&file);
         Self { body, file }
     }
@@ -75,7 +75,7 @@ impl BodyReader {
         let available = u64::from(chunk.row.length) - range.start % CHUNK;
         let mut buffer = vec![0; available.min(range.end - range.start) as usize];
         let slices = &mut [IoSliceMut::new(&mut buffer)];
-        let read = preadv2(&*self.file, slices, range.start, ReadWriteFlags::NOWAIT).ok()?;
+        let read = preadv2(&**self.file, slices, range.start, ReadWriteFlags::NOWAIT).ok()?;
         buffer.truncate(read);
         (read > 0).then(|| buffer.into())
     }
@@ -96,7 +96,7 @@ impl BodyReader {
             return Some(part);
         }
         let is_cached = |offset| {
-            preadv2(&*self.file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT)
+            preadv2(&**self.file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT)
                 == Ok(1)
         };
         let is_ready = part.clone().step_by(STRIDE).chain([part.end - 1]).all(is_cached);

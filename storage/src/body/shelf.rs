@@ -15,8 +15,9 @@ use parking_lot::{Mutex, RwLock};
 use rocksdb::WriteBatch;
 
 use super::{
-    BODY_CHARGE, BodyFile, BodyId, BodyReader, BodyWriter, ChunkIndex, chunk_charge,
+    BodyFile, BodyId, BodyReader, BodyWriter, ChunkIndex,
     file::{Chunk, State},
+    usage::Usage,
 };
 use crate::{
     Error,
@@ -35,8 +36,22 @@ pub(crate) struct Shelf {
     loaded: Mutex<HashMap<BodyId, Weak<BodyFile>>>,
     /// Drafts whose last handle was dropped, perhaps on a thread that must not block.
     abandoned: Mutex<Vec<BodyId>>,
-    pub(crate) used: Tally,
+    pub(crate) used: Usage,
     pub(crate) condemned: Tally,
+}
+
+/// Files whose rows are gone. They are unlinked when this is dropped, which may take seconds for a
+/// large one. So it is declared before the lock on the rows, and outlives it.
+#[derive(Default)]
+struct Unlinks(Vec<PathBuf>);
+
+impl Drop for Unlinks {
+    /// A file that cannot be unlinked now is an orphan, which the next start deletes.
+    fn drop(&mut self) {
+        for path in &self.0 {
+            let _ = fs::remove_file(path);
+        }
+    }
 }
 
 impl Shelf {
@@ -50,7 +65,7 @@ impl Shelf {
             rows: RwLock::new(()),
             loaded: Mutex::default(),
             abandoned: Mutex::default(),
-            used: Tally::default(),
+            used: Usage::default(),
             condemned: Tally::default(),
         }
     }
@@ -61,7 +76,7 @@ impl Shelf {
         let mut batch = WriteBatch::default();
         batch.put(codec::body_key(body.id), codec::encode(&row));
         self.index.write(batch)?;
-        self.used.add(BODY_CHARGE);
+        self.used.add_body();
 
         let path = self.path(body.id);
         let file = match (File::create_new(&path), path.parent()) {
@@ -123,6 +138,7 @@ impl Shelf {
         mut batch: WriteBatch,
         changes: &HashMap<BodyId, i32>,
     ) -> Result<(), Error> {
+        let mut unlinks = Unlinks::default();
         let _rows = self.rows.write();
         let mut counted = Vec::new();
         for (&id, &change) in changes {
@@ -146,7 +162,7 @@ impl Shelf {
         for (body, refs) in counted {
             body.state.lock().row.refs = refs;
             if refs == 0 {
-                self.unlink(&body);
+                self.retire(&body, &mut unlinks);
             }
         }
         Ok(())
@@ -168,13 +184,14 @@ impl Shelf {
     /// Deletes the drafts that were given up.
     pub(crate) fn reap(self: &Arc<Self>) -> Result<(), Error> {
         let abandoned = std::mem::take(&mut *self.abandoned.lock());
+        let mut unlinks = Unlinks::default();
         for id in abandoned {
             let _rows = self.rows.write();
             if self.is_loaded(id) {
                 continue;
             }
             if let Some(body) = self.load(id)?.filter(|body| body.state.lock().row.refs == 0) {
-                self.delete(&body)?;
+                self.delete(&body, &mut unlinks)?;
             }
         }
         Ok(())
@@ -216,18 +233,19 @@ impl Shelf {
             .insert(index, Chunk { row, trusted: true, seen_cached: None })
             .is_none()
         {
-            self.used.add(chunk_charge(row.length.into()));
+            self.used.add_chunk(row.length);
         }
         Ok(())
     }
 
     /// Deletes a damaged body. The entries that refer to it become misses.
     pub(super) fn condemn(&self, body: &BodyFile) {
+        let mut unlinks = Unlinks::default();
         let _rows = self.rows.write();
         if !body.is_gone() {
             self.condemned.add(1);
-            if self.delete(body).is_err() {
-                self.unlink(body);
+            if self.delete(body, &mut unlinks).is_err() {
+                self.retire(body, &mut unlinks);
             }
         }
     }
@@ -300,19 +318,18 @@ impl Shelf {
         Ok(())
     }
 
-    fn delete(&self, body: &BodyFile) -> Result<(), Error> {
+    fn delete(&self, body: &BodyFile, unlinks: &mut Unlinks) -> Result<(), Error> {
         let mut batch = WriteBatch::default();
         delete_rows(&mut batch, body);
         self.index.write(batch)?;
-        self.unlink(body);
+        self.retire(body, unlinks);
         Ok(())
     }
 
-    /// A file that cannot be unlinked now is an orphan, which the next start deletes.
-    fn unlink(&self, body: &BodyFile) {
+    fn retire(&self, body: &BodyFile, unlinks: &mut Unlinks) {
         body.gone.store(true, Ordering::Release);
-        self.used.sub(body.charge());
-        let _ = fs::remove_file(self.path(body.id));
+        self.used.remove(body);
+        unlinks.0.push(self.path(body.id));
     }
 }
 

@@ -3,12 +3,12 @@
 
 use std::collections::BTreeSet;
 
-use super::{Arrival, Facts, Order, Slot, put};
+use super::{Arrival, Facts, Order, Slot, Standing, put};
 
 #[derive(Default)]
 pub(super) struct Gdsf {
     by_worth: BTreeSet<(Worth, Slot)>,
-    standings: Vec<Standing>,
+    ratings: Vec<Rating>,
     last_victim: f64,
     events: u32,
 }
@@ -18,7 +18,7 @@ pub(super) struct Gdsf {
 struct Worth(u64, u32);
 
 #[derive(Clone, Copy)]
-struct Standing {
+struct Rating {
     worth: Worth,
     uses: u32,
 }
@@ -28,7 +28,7 @@ impl Gdsf {
         self.events = self.events.wrapping_add(1);
         let value = self.last_victim + f64::from(uses) / size.max(1) as f64;
         let worth = Worth(value.to_bits(), self.events);
-        put(&mut self.standings, slot, Standing { worth, uses });
+        put(&mut self.ratings, slot, Rating { worth, uses });
         self.by_worth.insert((worth, slot));
     }
 }
@@ -40,7 +40,7 @@ impl Order for Gdsf {
 
     fn touch(&mut self, slot: Slot, size: u64, times: u32) {
         self.remove(slot, size);
-        self.place(slot, size, self.standings[slot.index()].uses.saturating_add(times));
+        self.place(slot, size, self.ratings[slot.index()].uses.saturating_add(times));
     }
 
     fn resize(&mut self, slot: Slot, _: u64, to: u64) {
@@ -48,7 +48,17 @@ impl Order for Gdsf {
     }
 
     fn remove(&mut self, slot: Slot, _: u64) {
-        self.by_worth.remove(&(self.standings[slot.index()].worth, slot));
+        self.by_worth.remove(&(self.ratings[slot.index()].worth, slot));
+    }
+
+    fn in_order(&self) -> Box<dyn Iterator<Item = Slot> + '_> {
+        Box::new(self.by_worth.iter().map(|&(_, slot)| slot))
+    }
+
+    /// The ageing term starts again from zero, so only the uses and the order among equals survive.
+    fn reinstate(&mut self, slot: Slot, size: u64, standing: Standing) {
+        self.remove(slot, size);
+        self.place(slot, size, standing.uses.saturating_add(1));
     }
 
     fn evict(&mut self, _: &dyn Fn(Slot) -> Facts) -> Option<Slot> {

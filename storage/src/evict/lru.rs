@@ -1,7 +1,7 @@
 //! Least recently used.
 
 use super::{
-    Arrival, Facts, Order, Slot,
+    Arrival, Facts, Order, Slot, Standing,
     queue::{Links, Queue},
 };
 
@@ -23,6 +23,14 @@ impl Order for Lru {
 
     fn remove(&mut self, slot: Slot, _: u64) {
         self.queue.remove(&mut self.links, slot);
+    }
+
+    fn in_order(&self) -> Box<dyn Iterator<Item = Slot> + '_> {
+        Box::new(self.queue.iter(&self.links))
+    }
+
+    fn reinstate(&mut self, slot: Slot, size: u64, _: Standing) {
+        self.touch(slot, size, 0);
     }
 
     fn evict(&mut self, _: &dyn Fn(Slot) -> Facts) -> Option<Slot> {

@@ -52,6 +52,19 @@ struct Facts {
     fingerprint: u64,
 }
 
+/// What an object has earned by its uses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Standing {
+    pub(crate) uses: u32,
+    /// The rounds that it will survive without another use.
+    pub(crate) credit: u8,
+    /// It is no longer on probation.
+    pub(crate) is_settled: bool,
+}
+
+/// Growing one table takes a time in proportion to its size, during which the evictor is locked.
+const TABLES: usize = 256;
+
 /// An eviction policy.
 trait Order: Send {
     fn insert(&mut self, slot: Slot, facts: Facts, arrival: Arrival);
@@ -60,13 +73,19 @@ trait Order: Send {
     fn remove(&mut self, slot: Slot, size: u64);
     /// Chooses a victim and removes it.
     fn evict(&mut self, facts: &dyn Fn(Slot) -> Facts) -> Option<Slot>;
+    /// All objects, the next victim first.
+    fn in_order(&self) -> Box<dyn Iterator<Item = Slot> + '_>;
+    /// Fills in the parts of an object's standing that the policy keeps.
+    fn describe(&self, _slot: Slot, _standing: &mut Standing) {}
+    /// Makes an object the newest of those with this standing.
+    fn reinstate(&mut self, slot: Slot, size: u64, standing: Standing);
 }
 
 pub struct Evictor<K> {
     order: Box<dyn Order>,
     items: Vec<Item<K>>,
     free: Vec<Slot>,
-    slots: HashTable<Slot>,
+    slots: Box<[HashTable<Slot>]>,
     hasher: DefaultHashBuilder,
     /// Objects to evict before all others, unless they are used again first.
     unwanted: Vec<Slot>,
@@ -91,7 +110,7 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
             },
             items: Vec::new(),
             free: Vec::new(),
-            slots: HashTable::new(),
+            slots: (0..TABLES).map(|_| HashTable::new()).collect(),
             hasher: DefaultHashBuilder::default(),
             unwanted: Vec::new(),
             bytes: 0,
@@ -99,7 +118,7 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
     }
 
     pub fn objects(&self) -> usize {
-        self.slots.len()
+        self.items.len() - self.free.len()
     }
 
     pub fn bytes(&self) -> Size {
@@ -175,12 +194,44 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
 
     /// Every object with the number of its uses, in no order.
     pub fn uses(&self) -> impl Iterator<Item = (K, u32)> {
-        self.slots.iter().map(|slot| &self.items[slot.index()]).map(|item| (item.key, item.uses))
+        let items = self.slots.iter().flatten().map(|slot| &self.items[slot.index()]);
+        items.map(|item| (item.key, item.uses))
+    }
+
+    /// A part of [`Self::uses`], so that the evictor need not be locked for all of it at once.
+    ///
+    /// `None` past the last part. An object is in the same part for as long as it stays.
+    pub(crate) fn uses_in_part(&self, part: usize) -> Option<impl Iterator<Item = (K, u32)>> {
+        let items = self.slots.get(part)?.iter().map(|slot| &self.items[slot.index()]);
+        Some(items.map(|item| (item.key, item.uses)))
+    }
+
+    /// Every object, the next victim first.
+    pub(crate) fn in_order(&self) -> impl Iterator<Item = (K, Standing)> {
+        self.order.in_order().map(|slot| {
+            let item = &self.items[slot.index()];
+            let mut standing = Standing { uses: item.uses, credit: 0, is_settled: true };
+            self.order.describe(slot, &mut standing);
+            (item.key, standing)
+        })
+    }
+
+    /// Gives an object its standing back. Done for all of [`Self::in_order`], it restores that order.
+    pub(crate) fn reinstate(&mut self, key: &K, standing: Standing) {
+        let Some(slot) = self.find(key) else { return };
+        let item = &mut self.items[slot.index()];
+        let uses_since = item.uses;
+        item.uses = uses_since.saturating_add(standing.uses);
+        self.order.reinstate(slot, item.size, standing);
+        if uses_since > 0 {
+            self.order.touch(slot, item.size, uses_since);
+        }
     }
 
     fn find(&self, key: &K) -> Option<Slot> {
+        let hash = self.hasher.hash_one(key);
         let found = |slot: &Slot| self.items[slot.index()].key == *key;
-        self.slots.find(self.hasher.hash_one(key), found).copied()
+        self.slots[table_of(hash)].find(hash, found).copied()
     }
 
     fn insert(&mut self, key: K, Size(size): Size, arrival: Arrival) {
@@ -188,7 +239,7 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
         put(&mut self.items, slot, Item { key, size, uses: 0, unwanted: false });
         let fingerprint = self.hasher.hash_one(key);
         let rehash = |slot: &Slot| self.hasher.hash_one(self.items[slot.index()].key);
-        self.slots.insert_unique(fingerprint, slot, rehash);
+        self.slots[table_of(fingerprint)].insert_unique(fingerprint, slot, rehash);
         self.order.insert(slot, Facts { size, fingerprint }, arrival);
         self.bytes += size;
     }
@@ -196,13 +247,19 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
     fn release(&mut self, slot: Slot) -> K {
         let item = &mut self.items[slot.index()];
         item.unwanted = false;
-        if let Ok(entry) = self.slots.find_entry(self.hasher.hash_one(item.key), |&s| s == slot) {
+        let hash = self.hasher.hash_one(item.key);
+        if let Ok(entry) = self.slots[table_of(hash)].find_entry(hash, |&s| s == slot) {
             entry.remove();
         }
         self.bytes -= item.size;
         self.free.push(slot);
         item.key
     }
+}
+
+/// By bits that the tables themselves do not use.
+fn table_of(hash: u64) -> usize {
+    (hash >> 40) as usize % TABLES
 }
 
 /// Sets a slot's value in a table. Slots are handed out in order, so a new one is always the next.
@@ -230,5 +287,29 @@ impl fmt::Display for Policy {
             Self::Lru => "lru",
             Self::Gdsf => "gdsf",
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_saved_order_gives_the_same_victims_under_every_policy() {
+        for policy in [Policy::S3Fifo, Policy::Lru, Policy::Gdsf] {
+            let mut before = Evictor::new(policy, Size(1000));
+            let mut after = Evictor::new(policy, Size(1000));
+            for key in 0..100 {
+                before.admit(key, Size(10));
+                after.restore(key * 37 % 100, Size(10));
+            }
+            for key in (0..100).step_by(3) {
+                before.touch(&key, key % 4 + 1);
+            }
+            before.in_order().for_each(|(key, standing)| after.reinstate(&key, standing));
+
+            let victims = |evictor: &mut Evictor<u32>| [(); 50].map(|()| evictor.evict());
+            assert_eq!(victims(&mut after), victims(&mut before), "{policy}");
+        }
     }
 }

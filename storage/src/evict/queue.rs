@@ -29,6 +29,12 @@ impl Queue {
         Some(self.oldest).filter(|&slot| slot != NONE)
     }
 
+    /// Oldest first.
+    pub(super) fn iter<'a>(&self, Links(links): &'a Links) -> impl Iterator<Item = Slot> + use<'a> {
+        let newer = |slot: &Slot| Some(links[slot.index()].newer).filter(|&next| next != NONE);
+        std::iter::successors(self.oldest(), newer)
+    }
+
     pub(super) fn push(&mut self, Links(links): &mut Links, slot: Slot) {
         put(links, slot, Link { older: self.newest, newer: NONE });
         match self.newest {

@@ -6,7 +6,7 @@ use std::collections::{HashMap, VecDeque};
 use quick_cache::DefaultHashBuilder;
 
 use super::{
-    Arrival, Facts, Order, Slot, put,
+    Arrival, Facts, Order, Slot, Standing, put,
     queue::{Links, Queue},
 };
 use crate::Size;
@@ -92,6 +92,22 @@ impl Order for S3Fifo {
         let (lane, links) = self.lane(slot);
         lane.queue.remove(links, slot);
         lane.bytes -= size;
+    }
+
+    fn in_order(&self) -> Box<dyn Iterator<Item = Slot> + '_> {
+        Box::new(self.small.queue.iter(&self.links).chain(self.main.queue.iter(&self.links)))
+    }
+
+    fn describe(&self, slot: Slot, standing: &mut Standing) {
+        let state = self.states[slot.index()];
+        standing.credit = state.credit;
+        standing.is_settled = state.in_main;
+    }
+
+    fn reinstate(&mut self, slot: Slot, size: u64, standing: Standing) {
+        self.remove(slot, size);
+        let credit = standing.credit.min(MAX_CREDIT);
+        self.enqueue(slot, size, State { in_main: standing.is_settled, credit });
     }
 
     fn evict(&mut self, facts: &dyn Fn(Slot) -> Facts) -> Option<Slot> {
