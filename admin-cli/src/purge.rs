@@ -18,7 +18,11 @@ pub(crate) async fn purge(api: &Api, out: Output, purge: &Purge) -> Result<()> {
     let request = PurgeRequest { target, site: site.clone(), soft: *soft, delayed: *delayed };
     let outcome: PurgeOutcome = api.post("/v1/purge", &request).await?;
 
-    show(out, &outcome, if *delayed { "after the TTI" } else { "when they can be reached" })
+    show(
+        out,
+        &outcome,
+        if *delayed { "after the TTI" } else { "when they can be reached, and can save it" },
+    )
 }
 
 pub(crate) fn show(out: Output, outcome: &PurgeOutcome, when: &str) -> Result<()> {

@@ -52,6 +52,7 @@ enum Input {
     Seeds(Vec<SocketAddr>),
     Hello(SocketAddr),
     Edit(Box<dyn FnOnce(&mut Profile) + Send>, oneshot::Sender<()>),
+    Move(SocketAddr, oneshot::Sender<()>),
     Forget(NodeId, oneshot::Sender<()>),
     Leave(oneshot::Sender<()>),
 }
@@ -115,6 +116,11 @@ impl Membership {
         self.ask(|done| Input::Edit(Box::new(edit), done)).await;
     }
 
+    /// Changes the address at which this node tells its peers to reach it.
+    pub async fn move_to(&self, addr: SocketAddr) {
+        self.ask(|done| Input::Move(addr, done)).await;
+    }
+
     /// Drops a member that is down from this node's view.
     pub async fn forget(&self, id: NodeId) {
         self.ask(|done| Input::Forget(id, done)).await;
@@ -156,6 +162,10 @@ impl Driver {
                     let mut profile = self.shared.view.load().me.profile.clone();
                     edit(&mut profile);
                     self.swim.publish(profile);
+                    _asker = Some(asker);
+                }
+                Ok(Some(Input::Move(addr, asker))) => {
+                    self.swim.move_to(addr, now);
                     _asker = Some(asker);
                 }
                 Ok(Some(Input::Forget(id, asker))) => {

@@ -117,6 +117,15 @@ impl Swim {
         self.tell_everyone(&self.welcome(None));
     }
 
+    /// Gives this node another address. Whoever has heard the old one hears the new with the next hello.
+    pub fn move_to(&mut self, addr: SocketAddr, now: Instant) {
+        let old = *self.foca.identity();
+        let new = Identity { addr, rejoins: old.rejoins.saturating_add(1), ..old };
+        let result = self.foca.change_identity(new, &mut self.runtime);
+        self.absorb(result, now);
+        self.publish(self.record.profile.clone());
+    }
+
     /// Drops a member that is down. It is known again if it ever returns.
     pub fn forget(&mut self, id: NodeId) {
         if !self.up.contains_key(&id) {

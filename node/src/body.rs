@@ -13,7 +13,7 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use sync_wrapper::SyncWrapper;
 
-use crate::cache::FilePart;
+use crate::{cache::FilePart, disk_threads::Hung};
 
 /// Why a body ended before its end.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -26,6 +26,12 @@ pub(crate) enum Broken {
     /// A node or its disk failed. The rest may be had elsewhere.
     #[error("{0}")]
     Cluster(String),
+}
+
+impl From<Hung> for Broken {
+    fn from(hung: Hung) -> Self {
+        Self::Cluster(hung.to_string())
+    }
 }
 
 type Pieces = SyncWrapper<Pin<Box<dyn Stream<Item = Result<Bytes, Broken>> + Send>>>;
@@ -104,6 +110,25 @@ impl Body {
         let rest = std::mem::replace(self, Self::EMPTY);
         *self = Self::stream(stream::iter([first]).chain(rest), Some(length));
         None
+    }
+
+    /// Waits for at least `least` bytes or the end, and leaves them in the body. `None` if it breaks.
+    pub(crate) async fn peek(&mut self, least: usize) -> Option<Bytes> {
+        let length = self.left();
+        let mut start = BytesMut::new();
+        let mut failure = None;
+        while start.len() < least && failure.is_none() {
+            match self.next().await {
+                Some(Ok(piece)) => start.extend_from_slice(&piece),
+                Some(Err(broken)) => failure = Some(Err(broken)),
+                None => break,
+            }
+        }
+        let start = start.freeze();
+        let seen = failure.is_none().then(|| start.clone());
+        let rest = std::mem::replace(self, Self::EMPTY);
+        *self = Self::stream(Self::Whole(start).chain(stream::iter(failure)).chain(rest), length);
+        seen
     }
 
     /// The whole body if it has at most `limit` bytes. Otherwise, a body with nothing lost.

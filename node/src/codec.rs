@@ -3,7 +3,7 @@
 use bincode::config::{self, Config};
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue};
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de::DeserializeOwned};
 
 /// No value that is decoded may claim more memory than this.
 pub(crate) const MAX_SIZE: usize = 8 << 20;
@@ -28,6 +28,38 @@ pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
 /// Bytes after the value are ignored, so that a later release can append fields.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     bincode::serde::decode_from_slice(bytes, format()).ok().map(|(value, _)| value)
+}
+
+/// The last field of a message or a record, which earlier releases neither write nor read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Appended<T>(pub(crate) Option<T>);
+
+impl<T> Appended<T> {
+    pub(crate) fn is_absent(&self) -> bool {
+        self.0.is_none()
+    }
+}
+
+impl<T> Default for Appended<T> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<T: Serialize> Serialize for Appended<T> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        match &self.0 {
+            Some(value) => value.serialize(serializer),
+            None => serializer.serialize_unit(),
+        }
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for Appended<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // The input ends here if an earlier release wrote it.
+        Ok(Self(T::deserialize(deserializer).ok()))
+    }
 }
 
 /// A name and a value.

@@ -7,7 +7,7 @@ use std::{
 
 use parking_lot::Mutex;
 use rustix::time::{ClockId, clock_gettime};
-use shoal_api::{Health, Rates, Shortage};
+use shoal_api::{ByteSize, Health, Rates, Shortage};
 use shoal_policy::health::{self, Reading};
 use tracing::{info, warn};
 
@@ -58,6 +58,7 @@ impl Totals {
 
 pub(crate) async fn watch(node: &'static Node) {
     let (mut before, mut judge) = (Totals::now(), health::Health::default());
+    let mut has_warned_of_room = false;
     let threads = tokio::runtime::Handle::current().metrics().num_workers() as f64;
     loop {
         tokio::time::sleep(INTERVAL).await;
@@ -97,6 +98,12 @@ pub(crate) async fn watch(node: &'static Node) {
             (old, Some(cause)) if old != saturated => warn!(%cause, "this node is saturated"),
             (Some(_), None) => info!("this node keeps up again"),
             _ => {}
+        }
+        if let Some(room) = node.store.shortfall().filter(|_| !has_warned_of_room) {
+            has_warned_of_room = true;
+            let disk_size = node.settings.load().config.disk_size;
+            let room = ByteSize(room.0);
+            warn!(%room, %disk_size, "the volume has less room than disk_size; evicting to keep min_free");
         }
         before = now;
     }

@@ -23,6 +23,7 @@ use crate::{
     config::{Config, Flags},
     crowd::Crowds,
     daemon::Identity,
+    disk_threads::is_hung,
     front::{self, AccessLog, Load},
     invalidation::Invalidator,
     monitor::Monitor,
@@ -146,6 +147,8 @@ impl Node {
             Some("stopping")
         } else if !self.has_joined.initialized() {
             Some("starting")
+        } else if is_hung() {
+            Some("the disk does not answer")
         } else if !self.membership.glance().me.profile.role.owns_keys() {
             Some("drained")
         } else {

@@ -78,12 +78,12 @@ impl<M: Meta> Keeper<M> {
                 if orphans > 0 {
                     warn!(files = orphans, "deleted body files that the index does not know");
                 }
-                let objects = disk.evictor.lock().objects();
-                info!(objects, bytes = disk.used(), "the disk cache is recovered");
                 if !self.stop.load(Relaxed) {
                     recency::restore(disk);
                     disk.packs.end_count();
                     disk.condition.recovered.store(true, Relaxed);
+                    let objects = disk.evictor.lock().objects();
+                    info!(objects, bytes = disk.used(), "the disk cache is recovered");
                 }
             }
             Err(error) => {

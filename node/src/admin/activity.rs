@@ -6,7 +6,7 @@ use shoal_api::{Activity, HotObject, Rates, RecentPurge};
 use shoal_policy::invalidation::{Selector, Strength};
 
 use super::command::Command;
-use crate::{disk_threads::blocking, monitor, node::Node};
+use crate::{disk_threads::in_bulk, monitor, node::Node};
 
 const HOTTEST: usize = 10;
 const PURGES: usize = 20;
@@ -47,10 +47,11 @@ pub(super) async fn of_node(node: &'static Node) -> Activity {
         let path = node.settings.load().sites.path_of(&facts.site, &facts.target);
         Some(HotObject { site: facts.site.clone(), path, size, hits_per_second })
     };
-    let hottest = blocking(move || {
+    let hottest = in_bulk(move || {
         node.store.in_demand(2 * HOTTEST).into_iter().filter_map(describe).collect()
     })
-    .await;
+    .await
+    .unwrap_or_default();
     Activity { history: node.monitor.history.lock().clone().into(), hottest, ..Activity::default() }
 }
 

@@ -9,7 +9,13 @@ use shoal_membership::{Member, NodeId, Role, View};
 use shoal_storage::Key;
 
 use super::{activity, locate, members::conflict, objects, prefetch, status};
-use crate::{daemon, disk_threads::blocking, node::Node, peer, refusal::Refusal};
+use crate::{
+    daemon,
+    disk_threads::{Hung, in_bulk},
+    node::Node,
+    peer,
+    refusal::Refusal,
+};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Command {
@@ -80,14 +86,17 @@ pub(crate) async fn obey(node: &'static Node, json: &[u8]) -> Result<Vec<u8>, St
     fn answer(value: impl Serialize) -> Result<Vec<u8>, String> {
         serde_json::to_vec(&value).map_err(|error| error.to_string())
     }
+    let hung = |hung: Hung| hung.to_string();
     let unknown = |_| "it runs a release that does not know this command";
     match serde_json::from_slice(json).map_err(unknown)? {
         Command::Report => answer(status::report(node).await),
         Command::Activity => answer(activity::of_node(node).await),
         Command::Holds(key) => answer(locate::holds(node, key).await),
-        Command::List(filter) => answer(blocking(move || objects::list_here(node, &filter)).await?),
+        Command::List(filter) => {
+            answer(in_bulk(move || objects::list_here(node, &filter)).await.map_err(hung)??)
+        }
         Command::Verify(after) => {
-            answer(blocking(move || objects::verify_here(node, after)).await?)
+            answer(in_bulk(move || objects::verify_here(node, after)).await.map_err(hung)??)
         }
         Command::Prefetch(request) => answer(prefetch::prefetch_here(node, &request).await?),
         Command::Drain { force, bandwidth } => {

@@ -97,7 +97,7 @@ pub(super) fn list_here(node: &Node, filter: &Filter) -> Result<NodePage, String
             object.iter().flat_map(|it| &it.entries).filter(|it| is_wanted(&it.meta)).collect();
         if let Some(entry) = entries.first() {
             let (record, facts) = (&entry.meta, &entry.meta.facts);
-            let [lifetime, age] = [facts.freshness.lifetime, record.age(node.clock.now())];
+            let [lifetime, age] = [node.lifetime_of(record), record.age(node.clock.now())];
             let (_, object) = objects.push_mut((
                 key,
                 StoredObject {

@@ -76,5 +76,7 @@ async fn set(
     let set = |pins: &mut Pins| pins.set(pattern, spread, wall);
     node.crowds.pins.change(node, set).await.map_err(conflict)?;
     let peers = node.membership.view().live_peers().map(|peer| peer.id).collect();
-    Ok(outcome(node, &node.crowds.tell(node, peers, PATIENCE).await))
+    let mut applied = node.crowds.tell(node, peers, PATIENCE).await;
+    applied.push(node.id);
+    Ok(outcome(node, &applied))
 }

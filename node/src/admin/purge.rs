@@ -71,17 +71,17 @@ async fn apply(
     let strength = if soft { Strength::Soft } else { Strength::Hard };
     let marks = selectors.into_iter().map(|selector| Mark { selector, strength }).collect();
     let delay = Delay { tti, max_writes: None, applies_here: true };
-    let told = node.invalidator.delay(node, marks, delay, node.clock.now()).await;
+    let applied = node.invalidator.delay(node, marks, delay, node.clock.now()).await;
 
-    outcome(node, &told)
+    outcome(node, &applied)
 }
 
-/// This node has applied a change, and has `told` these peers.
-pub(super) fn outcome(node: &Node, told: &[shoal_membership::NodeId]) -> PurgeOutcome {
+/// A change is durable on the nodes in `applied`.
+pub(super) fn outcome(node: &Node, applied: &[shoal_membership::NodeId]) -> PurgeOutcome {
     let (view, mut outcome) = (node.membership.view(), PurgeOutcome::default());
     for member in by_name(&view) {
-        let has_it = member.id == node.id || told.contains(&member.id);
-        let list = if has_it { &mut outcome.applied } else { &mut outcome.pending };
+        let list =
+            if applied.contains(&member.id) { &mut outcome.applied } else { &mut outcome.pending };
         list.push(member.profile.name.clone());
     }
     outcome

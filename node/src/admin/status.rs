@@ -2,14 +2,15 @@
 
 use serde::{Deserialize, Serialize};
 use shoal_api::{
-    Counters, Crowd, CrowdState, NodeStatus, Report, Shortage, SpreadObject, State, Status,
+    ByteSize, Counters, Crowd, CrowdState, NodeStatus, Report, Shortage, SpreadObject, State,
+    Status,
 };
 use shoal_membership::{Liveness, Member, Role, View};
 use shoal_policy::invalidation::VersionVector;
 
 use super::command::Command;
 use crate::{
-    disk_threads::blocking,
+    disk_threads::{blocking, is_hung, reading},
     metrics::{Alert, Cause, METRICS, MemberState, Tier},
     node::Node,
 };
@@ -79,13 +80,21 @@ pub(super) async fn status(node: &'static Node) -> Status {
 }
 
 pub(super) async fn report(node: &'static Node) -> SelfReport {
-    let (stats, crowd) = blocking(|| (node.store.stats(), crowd(node))).await;
+    let stats = blocking(|| node.store.stats()).await;
+    let crowd = crowd(node).await;
     let settings = node.settings.load();
-    let view = node.membership.view();
     let mut warnings = Vec::new();
-    if stats.disk_failing {
+    if is_hung() {
+        warnings.push("its disk does not answer; other nodes serve its objects".to_owned());
+    } else if stats.disk_failing {
         warnings.push("its disk is full or failing; it caches in memory only".to_owned());
-    } else if !node.invalidator.is_saving() {
+    } else if let Some(room) = node.store.shortfall() {
+        let (room, size) = (ByteSize(room.0), settings.config.disk_size);
+        warnings.push(format!(
+            "its volume has room for only {room} of its disk_size of {size}, beside min_free"
+        ));
+    }
+    if !node.invalidator.is_saving() {
         warnings.push("it cannot save invalidations to its disk".to_owned());
     }
     let health = *node.monitor.health.lock();
@@ -96,9 +105,7 @@ pub(super) async fn report(node: &'static Node) -> SelfReport {
             .iter()
             .map(|error| format!("its last reload was refused: {error}")),
     );
-    let awaited = node.invalidator.awaited().into_iter().filter_map(|id| view.member(id));
-    warnings.extend(awaited.filter(|member| !member.is_up()).map(|member| {
-        let name = &member.profile.name;
+    warnings.extend(node.invalidator.missed_members(node).into_iter().map(|name| {
         format!("it revalidates what it stored earlier until {name} is back, or is removed")
     }));
     let report = Report {
@@ -130,24 +137,31 @@ pub(super) async fn report(node: &'static Node) -> SelfReport {
     };
     METRICS.damaged_bodies.mirror(stats.damaged);
     METRICS.disk_failing.set(stats.disk_failing);
+    METRICS.disk_hung.set(is_hung());
     SelfReport { report, vector: node.invalidator.vector() }
 }
 
-/// Blocks.
-fn crowd(node: &Node) -> Crowd {
-    let outlook = node.crowds.outlook();
-    let describe = |(key, &width): (_, &usize)| {
-        let object = node.store.inspect(key)?;
+async fn crowd(node: &'static Node) -> Crowd {
+    let outlook = node.crowds.outlook().clone();
+    let describe = |(key, width)| {
+        let object = node.store.inspect(&key)?;
         let facts = &object.entries.first()?.meta.facts;
         let path = node.settings.load().sites.path_of(&facts.site, &facts.target);
         Some(SpreadObject { site: facts.site.clone(), path, nodes: width })
+    };
+    let widths: Vec<_> = outlook.widths.iter().map(|(&key, &width)| (key, width)).collect();
+    let spread = match widths.is_empty() {
+        true => Vec::new(),
+        false => reading(move || widths.into_iter().filter_map(describe).collect())
+            .await
+            .unwrap_or_default(),
     };
     Crowd {
         state: outlook.state(),
         demand: outlook.demand.rate as u64,
         threshold: outlook.threshold().map(|rate| rate as u64),
         bursting: outlook.is_bursting,
-        spread: outlook.widths.iter().filter_map(describe).collect(),
+        spread,
     }
 }
 

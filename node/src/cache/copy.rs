@@ -3,18 +3,26 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream::FuturesUnordered};
+use futures_util::{Stream, StreamExt, future, stream::FuturesUnordered};
 use serde::{Deserialize, Serialize};
 use shoal_membership::NodeId;
-use shoal_policy::{Stamp, cache::Variant};
+use shoal_policy::{
+    Stamp,
+    cache::{StrongValidator, Usable, Variant},
+    invalidation::Epoch,
+};
 use shoal_storage::{Entry, Key, VariantId};
 
 use super::{
-    Ask, Content, Download, Handling, Held, Holdings, Origins, Record,
-    held::{Candidate, matches},
-    record::Portable,
+    Ask, Content, Download, Handling, Held, Holdings, Record,
+    download::{Incoming, Supplier},
+    held::{Candidate, as_copy, matches},
+    record::{Admission, Portable},
+    verification::{Check, Verified},
 };
 use crate::{
+    codec::{Appended, Fields},
+    invalidation::SweepHold,
     metrics::METRICS,
     node::Node,
     peer::{self, Pace},
@@ -34,6 +42,15 @@ pub(crate) struct Copy {
     body: CopyBody,
     /// The holder's member of `Cache-Status`.
     credit: String,
+    #[serde(default, skip_serializing_if = "Appended::is_absent")]
+    notes: Appended<CopyNotes>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct CopyNotes {
+    admission: Option<Admission>,
+    /// The holder doubts it, or has it softly purged.
+    needs_validation: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -47,11 +64,17 @@ enum CopyBody {
 }
 
 /// Which of an object's entries a peer asks for.
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Wanted {
     /// The one for a request with these fields.
-    For(crate::codec::Fields),
+    For(Fields),
     Variant(VariantId),
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct LookOptions {
+    /// The asker can be given an entry that must be revalidated before it is used.
+    pub(crate) takes_doubtful: bool,
 }
 
 pub(super) struct Found {
@@ -64,20 +87,22 @@ pub(crate) async fn describe(
     node: &'static Node,
     key: Key,
     wanted: Wanted,
+    options: LookOptions,
     asked: Stamp,
 ) -> Option<Copy> {
-    let holdings = Holdings::of(node, key).await;
     let request = match &wanted {
         Wanted::For(fields) => fields.unpack()?,
         Wanted::Variant(_) => Default::default(),
     };
-    let matching = holdings.all().filter(|held| match wanted {
+    let is_wanted = |held: &Held| match wanted {
         Wanted::For(_) => held.record.vary.selects(Variant(held.variant.0), &request),
         Wanted::Variant(variant) => held.variant == variant,
-    });
-    let held = matching.max_by_key(|held| held.record.requested)?;
-    node.invalidator.settled(node, &held.record).await;
-    if !node.invalidator.is_live(node, &held.record) {
+    };
+    node.invalidator.caught_up_for(node, Stamp::LONG_AGO).await;
+    let holdings = Holdings::of(node, key).await;
+    let held = holdings.all().filter(is_wanted).max_by_key(|held| held.record.cleared)?;
+    let needs_validation = as_copy(node, &held.record)? != Usable::Yes;
+    if needs_validation && !options.takes_doubtful {
         return None;
     }
     let body = match &held.content {
@@ -87,110 +112,231 @@ pub(crate) async fn describe(
             CopyBody::Held { length: content.length(), parts }
         }
     };
-    let record = held.record.export(asked, node.clock.steady_since);
-    Some(Copy { variant: held.variant, record, body, credit: node.signature.member(Handling::Hit) })
+    Some(Copy {
+        variant: held.variant,
+        record: held.record.export(asked, node.clock.steady_since),
+        body,
+        credit: node.signature.member(Handling::Hit),
+        notes: Appended(Some(CopyNotes { admission: held.record.admission, needs_validation })),
+    })
 }
 
-/// Asks the peers that may hold the object, and takes over the first entry that is not dead.
+/// Asks the peers that may hold the object, and takes over the first entry that can answer.
 ///
-/// A node that has a `stale` one takes only an entry that can answer.
+/// Failing that, a node that has no `stale` entry of its own takes one that can be revalidated.
 pub(super) async fn look(
     node: &'static Node,
     ask: &Arc<Ask>,
     stale: Option<&Held>,
 ) -> Option<Found> {
-    let view = node.membership.view();
-    let holders = node.place(ask).likely_holders(&view).into_iter().map(|member| member.id);
-    let holders = holders.filter(|id| !ask.silent.contains(id)).take(MAX_LOOKS);
-    let looks = holders.map(|peer| async move {
-        let wanted = Wanted::For(crate::codec::Fields::pack(&ask.headers));
-        Taken::from(node, peer, ask.key, wanted, Pace::Client).await.ok()?
-    });
-    let mut looks: FuturesUnordered<_> = looks.collect();
-    while let Some(taken) = looks.next().await {
-        if let Some(taken) = taken.filter(|t| matches(ask, &t.held.record, t.held.variant))
-            && let Some(mut candidate) = Candidate::judge(node, ask, taken.held.clone())
+    let mut copies = copies_for(node, ask, Wanted::For(Fields::pack(&ask.headers)));
+    let mut best = None;
+    while let Some(taken) = copies.next().await {
+        if matches(ask, &taken.record, taken.variant)
+            && let Some(held) = taken.as_held(node)
+            && let Some(candidate) = Candidate::judge(node, ask, held)
             && (stale.is_none() || candidate.can_answer())
         {
-            let credit = taken.credit.clone();
-            candidate.held = match stale
-                .filter(|old| old.record.facts.version == taken.held.record.facts.version)
-            {
-                Some(old) => keep(node, Held { content: old.content.clone(), ..taken.held }).await,
-                None => taken.keep(node, Some(ask.clone())).await,
-            };
-            return Some(Found { candidate, credit });
+            let is_doubtful = candidate.is_doubtful();
+            best = Some((taken, candidate));
+            if !is_doubtful {
+                break;
+            }
+        }
+    }
+    let (taken, mut candidate) = best?;
+    candidate.held =
+        match stale.filter(|old| old.record.facts.version == taken.record.facts.version) {
+            Some(old) => renew(node, old, taken.record.clone(), taken.variant).await,
+            None => adopt(node, candidate.held, Some(ask.clone()), Pace::Client).await,
+        };
+    Some(Found { candidate, credit: taken.credit })
+}
+
+/// A peer that has chunks which `held` lacks.
+pub(super) async fn find_supplier(node: &'static Node, ask: &Ask, held: &Held) -> Option<Supplier> {
+    let mut copies = copies_for(node, ask, Wanted::Variant(held.variant));
+    while let Some(taken) = copies.next().await {
+        let supplier = taken.supplier().filter(|_| taken.has_bytes_of(node, held));
+        if supplier.as_ref().is_some_and(|it| !it.parts_beyond(&held.content.present()).is_empty())
+        {
+            return supplier;
         }
     }
     None
 }
 
-/// An entry that a peer has described. Its body is not fetched until it is kept.
-pub(crate) struct Taken {
-    pub(crate) held: Held,
-    pub(crate) parts: Option<Vec<Range<u64>>>,
+/// What the likely holders have, as they answer.
+fn copies_for(
+    node: &'static Node,
+    ask: &Ask,
+    wanted: Wanted,
+) -> impl Stream<Item = Taken> + Unpin + use<> {
+    let view = node.membership.view();
+    let holders = node.place(ask).likely_holders(&view).into_iter().map(|member| member.id);
+    let holders = holders.filter(|id| !ask.silent.contains(id)).take(MAX_LOOKS);
+    let looks: FuturesUnordered<_> =
+        holders.map(|peer| Taken::from(node, peer, ask.key, wanted.clone())).collect();
+    looks.filter_map(|answer| future::ready(answer.ok().flatten()))
+}
+
+/// An entry that a peer has described, and that is not dead here. Its body has not been fetched.
+pub(super) struct Taken {
+    peer: NodeId,
+    key: Key,
+    pub(super) variant: VariantId,
+    pub(super) record: Arc<Record>,
+    body: CopyBody,
     credit: Arc<str>,
+    hold: SweepHold,
 }
 
 impl Taken {
-    pub(crate) async fn from(
+    pub(super) async fn from(
         node: &'static Node,
         peer: NodeId,
         key: Key,
         wanted: Wanted,
-        pace: Pace,
     ) -> Result<Option<Self>, peer::Failure> {
-        let asked = node.clock.now();
-        let copy = peer::look(node, peer, key, wanted).await?;
-        Ok(copy.and_then(|copy| Self::new(node, peer, key, copy, pace, asked)))
-    }
-
-    fn new(
-        node: &'static Node,
-        peer: NodeId,
-        key: Key,
-        copy: Copy,
-        pace: Pace,
-        asked: Stamp,
-    ) -> Option<Self> {
-        let Copy { variant, record, body, credit } = copy;
-        let record = Arc::new(Record::import(record, asked, &node.clock)?);
-        let (content, parts) = match body {
-            CopyBody::Inline(bytes) => (Content::Bytes(bytes), None),
-            CopyBody::Held { length, parts } => {
-                let origins = Origins { length, peer: Some(peer), pace };
-                (
-                    Content::Arriving(Download::new(node, key, variant, record.clone(), origins)),
-                    parts,
-                )
+        let invalidator = &node.invalidator;
+        let hold = invalidator.hold_sweeps();
+        let mut has_reconciled = false;
+        loop {
+            // Read first: the peer must have had those marks when it judged its entry.
+            let acknowledged = invalidator.acknowledged_by(node, peer);
+            let asked = node.clock.now();
+            let Some(copy) = peer::look(node, peer, key, wanted.clone()).await? else {
+                return Ok(None);
+            };
+            let facts = &copy.record.facts;
+            let requested = copy.record.requested(asked, &node.clock);
+            let verdict = |epoch| invalidator.verdict_beyond(node, facts, requested, epoch);
+            if !has_reconciled && verdict(acknowledged) != verdict(Epoch::ALL_LOGGED) {
+                has_reconciled = true;
+                invalidator.reconcile(node, peer).await;
+                continue;
             }
-        };
-        Some(Self { held: Held { key, variant, record, content }, parts, credit: credit.into() })
+            let Some(mut imported) = invalidator.import(node, facts, requested, acknowledged)
+            else {
+                return Ok(None);
+            };
+            let Copy { variant, record, body, credit, notes } = copy;
+            let notes = notes.0.unwrap_or_default();
+            imported.needs_validation |= notes.needs_validation;
+            let record = Record::import(record, notes.admission, imported, asked, &node.clock);
+            let credit = credit.into();
+            return Ok(record.map(|record| Self {
+                peer,
+                key,
+                variant,
+                record: record.into(),
+                body,
+                credit,
+                hold,
+            }));
+        }
     }
 
-    /// Stores it. Of a body with gaps, readers fetch the parts that they need.
-    pub(crate) async fn keep(self, node: &'static Node, ask: Option<Arc<Ask>>) -> Held {
-        METRICS.copies.add(1);
-        match &self.held.content {
-            Content::Arriving(download) if self.parts.is_none() => download.begin(None, ask),
-            _ => keep(node, self.held).await,
+    pub(super) fn inline(&self) -> Option<&Bytes> {
+        match &self.body {
+            CopyBody::Inline(bytes) => Some(bytes),
+            CopyBody::Held { .. } => None,
         }
+    }
+
+    /// Where the body is to be read, unless it is inline.
+    pub(super) fn supplier(&self) -> Option<Supplier> {
+        let CopyBody::Held { length, parts } = &self.body else { return None };
+        Some(Supplier::new(self.peer, self.record.facts.version, *length, parts.clone()))
+    }
+
+    /// Whether its body is the same, byte for byte, as that of an entry here.
+    pub(super) fn has_bytes_of(&self, node: &Node, ours: &Held) -> bool {
+        if self.record.facts.version == ours.record.facts.version {
+            return true;
+        }
+        // A purge may be for the very reason that a validator has outlived its bytes.
+        let is_trusted = |record| as_copy(node, record) == Some(Usable::Yes);
+        let validator = StrongValidator::of(&self.record.headers);
+        let length = self.supplier().and_then(|supplier| supplier.length);
+        validator.is_some()
+            && validator == StrongValidator::of(&ours.record.headers)
+            && length.is_some()
+            && length == ours.content.length()
+            && self.record.status == ours.record.status
+            && is_trusted(&self.record)
+            && is_trusted(&ours.record)
+    }
+
+    /// As an entry that [`adopt`] can store. `None` if its body is known not to pass its check.
+    pub(super) fn as_held(&self, node: &'static Node) -> Option<Held> {
+        let check = Check::of(node, &self.record);
+        let content = match (self.inline(), self.supplier()) {
+            (Some(bytes), _) => {
+                self.record.note_verified(check.of_whole(bytes).ok()?);
+                Content::Bytes(bytes.clone())
+            }
+            (None, Some(supplier)) if supplier.is_whole() || check.passed().is_some() => {
+                let incoming = Incoming {
+                    length: supplier.length,
+                    supplier: Some(supplier),
+                    check,
+                    hold: self.hold.clone(),
+                };
+                Content::Arriving(Download::new(
+                    node,
+                    self.key,
+                    self.variant,
+                    self.record.clone(),
+                    incoming,
+                ))
+            }
+            (None, _) => return None,
+        };
+        Some(Held { key: self.key, variant: self.variant, record: self.record.clone(), content })
     }
 }
 
-/// Stores a record with a body that is here already.
-pub(crate) async fn keep(node: &'static Node, held: Held) -> Held {
+/// Stores a peer's entry. Of a body with gaps, readers fetch the parts that they need.
+pub(super) async fn adopt(
+    node: &'static Node,
+    held: Held,
+    ask: Option<Arc<Ask>>,
+    pace: Pace,
+) -> Held {
+    METRICS.copies.add(1);
+    match &held.content {
+        Content::Arriving(download) if download.has_whole_supplier() => {
+            download.begin(None, ask, pace)
+        }
+        _ => renew(node, &held, held.record.clone(), held.variant).await,
+    }
+}
+
+/// Stores `record` with the body of `old`, which is here already.
+pub(super) async fn renew(
+    node: &'static Node,
+    old: &Held,
+    record: Arc<Record>,
+    variant: VariantId,
+) -> Held {
+    let held = Held { record, variant, ..old.clone() };
+    if let Some((body, proof)) = stored_body_of(node, old) {
+        let entry = Entry { variant, meta: held.record.clone(), body };
+        node.cache.put(node, held.key, entry, proof).await;
+    }
+    held
+}
+
+/// `None` while it is arriving. The download will store its own, older record, which costs one more
+/// revalidation.
+fn stored_body_of(node: &Node, held: &Held) -> Option<(shoal_storage::Body, Verified)> {
     let body = match &held.content {
         Content::Bytes(bytes) => shoal_storage::Body::Bytes(bytes.clone()),
         Content::File(file) => shoal_storage::Body::File(file.clone()),
-        Content::Arriving(download) => match download.file().filter(|file| file.is_whole()) {
-            Some(file) => shoal_storage::Body::File(file),
-            // The download will store its own, older record. That costs one more revalidation.
-            None => return held,
-        },
+        Content::Arriving(download) => {
+            shoal_storage::Body::File(download.file().filter(|file| file.is_whole())?)
+        }
     };
-    node.cache
-        .put(node, held.key, Entry { variant: held.variant, meta: held.record.clone(), body })
-        .await;
-    held
+    Some((body, Check::of(node, &held.record).passed()?))
 }

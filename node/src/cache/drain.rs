@@ -14,7 +14,11 @@ use tokio::{sync::Notify, time::sleep};
 use tracing::info;
 
 use super::{Held, Uptake, duplication::offer};
-use crate::{disk_threads::blocking, node::Node, peer::Pace};
+use crate::{
+    disk_threads::{in_bulk, reading},
+    node::Node,
+    peer::Pace,
+};
 
 const AT_ONCE: usize = 16;
 /// Lets the peers hear of the new role, and a failed owner recover.
@@ -44,6 +48,13 @@ impl Drain {
             return Err(
                 "it is the last node that owns keys; add another first, or give --force".into()
             );
+        }
+        if !force && let Some(names) = node.invalidator.doubt_needs(node).await {
+            return Err(format!(
+                "it cannot tell which of its objects were purged while it was stopped, because \
+                 {names} is down; start or remove that, or give --force to hand them over for \
+                 revalidation"
+            ));
         }
         {
             let mut state = self.state.lock();
@@ -95,7 +106,11 @@ async fn hand_over_all(node: &'static Node) {
         if !has_heir(node) && state.lock().force {
             return;
         }
-        let (mut keys, stats) = blocking(|| (node.store.hottest_first(), node.store.stats())).await;
+        let Ok((mut keys, stats)) =
+            in_bulk(|| (node.store.hottest_first(), node.store.stats())).await
+        else {
+            continue;
+        };
         keys.retain(|key| !settled.contains(key));
         state.lock().progress.remaining = keys.len() as u64;
         if stats.recovering || !has_heir(node) {
@@ -103,7 +118,7 @@ async fn hand_over_all(node: &'static Node) {
         } else if keys.is_empty() {
             return;
         }
-        // What is in doubt is not handed over, so a catch-up should end first if it can.
+        // What is in doubt would have to be revalidated, so a catch-up should end first if it can.
         node.invalidator.caught_up_for(node, shoal_policy::Stamp::LONG_AGO).await;
         let offers = stream::iter(keys).map(|key| async move { (key, hand_over(node, key).await) });
         let (mut offers, mut refused) = (offers.buffer_unordered(AT_ONCE), 0);
@@ -125,11 +140,15 @@ async fn hand_over_all(node: &'static Node) {
 
 /// Returns the size of each variant that the new owner now has.
 async fn hand_over(node: &'static Node, key: Key) -> Result<Vec<u64>, ()> {
-    let (object, mut sizes) = (blocking(move || node.store.inspect(&key)).await, Vec::new());
+    let object = reading(move || node.store.inspect(&key)).await.map_err(drop)?;
+    let mut sizes = Vec::new();
     for held in
         object.iter().flat_map(|object| &object.entries).map(|entry| Held::stored(key, entry))
     {
         let Some(place) = node.place_of(&key, &held.record) else { continue };
+        if node.invalidator.awaits_catch_up(node, &held.record) && !node.drain.state.lock().force {
+            return Err(());
+        }
         let owner = place.owners(&node.membership.glance()).first().ok_or(())?.id;
         let chosen = node.drain.state.lock().bandwidth;
         let Bandwidth(rate) = chosen.unwrap_or(node.settings.load().config.cluster.drain_bandwidth);

@@ -8,18 +8,14 @@ use std::{
     time::Duration,
 };
 
-use futures_util::{StreamExt, TryStreamExt, stream};
+use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use shoal_membership::NodeId;
 use shoal_policy::{Age, Stamp, duplication::Pacer};
 use shoal_storage::{Key, VariantId};
 use tokio::sync::mpsc;
 
-use super::{
-    Ask, Content, Held, Holdings, Record, Version,
-    copy::{self, INLINE, Taken, Wanted},
-};
+use super::{Ask, Offer, Record, Uptake, copy::INLINE};
 use crate::{
     metrics::METRICS,
     node::Node,
@@ -28,8 +24,6 @@ use crate::{
 
 const QUEUE: usize = 16_384;
 const AT_ONCE: usize = 32;
-/// Times of request are estimates on the receiving node. Within this, two count as the same.
-const SAME_TIME: Duration = Duration::from_millis(250);
 
 pub(crate) struct Duplicator {
     queue: mpsc::Sender<Pending>,
@@ -43,30 +37,6 @@ pub(crate) struct Pending {
     key: Key,
     variant: VariantId,
     record: Arc<Record>,
-}
-
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Offer {
-    from: NodeId,
-    key: Key,
-    variant: VariantId,
-    version: Version,
-    requested: Age,
-    pace: Pace,
-}
-
-/// The answer to an offer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Uptake {
-    /// The node has this entry, or a newer one.
-    Had,
-    /// It has now stored so many bytes.
-    Pulled(u64),
-    /// The entry is dead, or its holder no longer has it.
-    Moot,
-    /// It is more than the node may store.
-    TooLarge,
-    Failed,
 }
 
 impl Duplicator {
@@ -155,64 +125,4 @@ pub(super) async fn offer(
         node.duplicator.pace(node, pace, bytes).await;
     }
     uptake
-}
-
-pub(crate) async fn take_offer(node: &'static Node, offer: Offer) -> Uptake {
-    let Offer { from, key, variant, version, requested, pace } = offer;
-    let holdings = Holdings::of(node, key).await;
-    let here =
-        holdings.all().filter(|held| held.variant == variant).max_by_key(|h| h.record.requested);
-    let here = here.filter(|held| held.content.parts().is_none());
-    if let Some(held) = &here
-        && held.record.requested + SAME_TIME >= requested.request_time(node.clock.now())
-        && (held.record.facts.version == version
-            || held.record.requested > requested.request_time(node.clock.now()))
-        && node.invalidator.is_live(node, &held.record)
-    {
-        holdings.stored.iter().for_each(|object| node.store.touch(object));
-        return match &held.content {
-            Content::Arriving(download) if !download.settled().await => Uptake::Failed,
-            _ => Uptake::Had,
-        };
-    }
-
-    let taken = match Taken::from(node, from, key, Wanted::Variant(variant), pace).await {
-        Ok(Some(taken)) => taken,
-        Ok(None) => return Uptake::Moot,
-        Err(_) => return Uptake::Failed,
-    };
-    // The peer has it, so it need not be offered back.
-    taken.held.record.offer.claim(node.clock.now(), Duration::ZERO);
-    if let Some(old) =
-        here.filter(|old| old.record.facts.version == taken.held.record.facts.version)
-    {
-        copy::keep(node, Held { content: old.content, ..taken.held }).await;
-        return Uptake::Had;
-    }
-    pull(node, taken).await
-}
-
-async fn pull(node: &'static Node, taken: Taken) -> Uptake {
-    let parts = taken.parts.clone();
-    let in_parts = parts.as_ref().map(|parts| parts.iter().map(|part| part.end - part.start).sum());
-    if in_parts.or(taken.held.content.length()).is_some_and(|size| size > super::largest_body(node))
-    {
-        return Uptake::TooLarge;
-    }
-    let held = taken.keep(node, None).await;
-    let Content::Arriving(download) = &held.content else {
-        return match node.store.may_hold(&held.key) {
-            true => Uptake::Pulled(held.content.length().unwrap_or_default()),
-            false => Uptake::Failed,
-        };
-    };
-    for part in parts.iter().flatten() {
-        if let Ok(body) = download.clone().read(part.start, Some(part.end), None).await {
-            let _ = body.try_for_each(|_| std::future::ready(Ok(()))).await;
-        }
-    }
-    match download.settled().await {
-        true => Uptake::Pulled(in_parts.or(held.content.length()).unwrap_or_default()),
-        false => Uptake::Failed,
-    }
 }

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use shoal_membership::NodeId;
 use shoal_policy::{
-    cache::Usable,
-    invalidation::{Bar, Verdict},
+    cache::{Usable, displaces},
+    invalidation::{Bar, Epoch, Verdict},
 };
 use tracing::debug;
 
 use super::{Answer, Ask, Basis, Content, Fate, Handling, Holdings, Record, Why, owner, resume};
 use crate::{
     crowd::{Audience, Referral},
-    disk_threads::blocking,
+    disk_threads::{is_hung, writing},
     metrics::{METRICS, Tier},
     node::Node,
     peer,
@@ -66,7 +66,9 @@ pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bo
         };
         match relayed {
             Ok(mut answer) => {
-                learn_from(node, peer, &ask, &answer, here.ok().map(|copy| copy.held.record)).await;
+                // Only a reload outdates a fresh copy. The owner may also have fetched a gap.
+                let reloaded = here.ok().filter(|copy| copy.usable == Usable::NotForThisRequest);
+                learn_from(node, peer, &ask, &answer, reloaded.map(|copy| copy.held.record)).await;
                 let handling =
                     Handling::Forwarded { why, status: None, fate: Fate::Passed("peer") };
                 node.signature.sign(answer.response.headers_mut(), handling);
@@ -121,6 +123,8 @@ async fn follow(
 }
 
 /// The owners that rank above this node, and are not known to be silent.
+///
+/// A node whose disk hangs ranks last.
 fn peers_before_me(node: &Node, ask: &Ask) -> Vec<NodeId> {
     let view = node.membership.glance();
     if view.live_peers().next().is_none() {
@@ -128,23 +132,34 @@ fn peers_before_me(node: &Node, ask: &Ask) -> Vec<NodeId> {
     }
     let owners = node.place(ask).owners(&view).into_iter().map(|member| member.id);
     let answers = |id: &NodeId| node.membership.link(*id).is_some_and(|link| link.is_responsive());
-    owners.take_while(|&id| id != view.me.id).filter(answers).take(MAX_PEERS).collect()
+    owners.take_while(|&id| id != view.me.id || is_hung()).filter(answers).take(MAX_PEERS).collect()
 }
 
-/// The owner may not have been told of a write that this node or this client knows of.
+/// The owner judges its own entries. But it may lack a mark that this node or this client has.
 async fn ask_peer(
     node: &'static Node,
     peer: NodeId,
     ask: &Ask,
 ) -> Result<(Answer, Option<Referral>), peer::Failure> {
+    let invalidator = &node.invalidator;
     let mut told = Bar::default();
+    let mut has_reconciled = false;
     loop {
+        // Read first: the owner must have had those marks when it judged its entry.
+        let acknowledged = invalidator.acknowledged_by(node, peer);
         let (answer, referral) = peer::fetch(node, peer, ask, told).await?;
         let Basis::Entry { requested, tags } = &answer.basis else { return Ok((answer, referral)) };
-        let bar = node.invalidator.bar_for(ask, tags);
+        let beyond = |epoch| invalidator.bar_beyond(ask, tags, epoch);
+        let mut bar = beyond(acknowledged);
         // Times of update are capped at the request's arrival, so this cannot go on for long.
         if bar.verdict(*requested) == Verdict::Live || told.max(bar) == told {
             return Ok((answer, referral));
+        }
+        // Sent as marks, they keep their selectors and their times. A bar is the last resort.
+        if !has_reconciled && bar != beyond(Epoch::ALL_LOGGED) {
+            has_reconciled = true;
+            invalidator.reconcile(node, peer).await;
+            bar = beyond(invalidator.acknowledged_by(node, peer));
         }
         told = told.max(bar);
     }
@@ -164,12 +179,18 @@ async fn learn_from(
         }
         _ => {}
     }
-    if answer.tier == Tier::Origin {
+    let response = &answer.response;
+    // A 206 or a 304 that the owner has made from an entry stands for that entry.
+    let is_news = match answer.basis {
+        Basis::Entry { .. } => response.status().as_u16() < 500,
+        _ => displaces(response.status(), response.headers(), &ask.terms.storage),
+    };
+    if answer.tier == Tier::Origin && is_news {
         node.cache.local.forget(&ask.key);
         // A client that reloaded must not get the older copy on its next request.
-        if let Some(old) = copy.filter(|old| old.age(ask.arrived) < old.facts.freshness.lifetime) {
+        if let Some(old) = copy {
             let (key, requested) = (ask.key, old.requested);
-            let _ = blocking(move || node.store.remove(&key, |it| it.requested == requested)).await;
+            let _ = writing(move || node.store.remove(&key, |it| it.requested == requested)).await;
         }
     }
 }

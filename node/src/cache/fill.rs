@@ -4,27 +4,33 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use shoal_policy::cache::{
-    ContentRange, Failure, RangeSpec, StrongValidator, Unstorable, ask_if_changed, describes_same,
-    fields, updated_fields,
+    ContentRange, NotStored, OriginReply, RangeSpec, ReplyKind, StrongValidator, ask_if_changed,
+    describes_same, displaces, fields, is_mislabelled_as_page, may_be_unlabelled_slice,
+    remove_content_fields, updated_fields,
 };
 use shoal_storage::{CHUNK, Entry};
 
 use super::{
-    Ask, Content, Download, Held, Origins, Record, Version,
+    Ask, Download, Held, Holdings, Record, Version,
     copy::{self, Found},
-    download::{Digest, Source},
-    held::Candidate,
+    download::{Incoming, Source},
+    held::{Candidate, as_copy},
     largest_body,
     record::Timing,
+    verification::Check,
 };
 use crate::{
     body::Body,
     crowd::Audience,
-    disk_threads::blocking,
+    invalidation::SweepHold,
     node::Node,
     origin::{Unanswered, is_event_stream},
     peer::Pace,
+    site::path_of,
 };
+
+/// Enough of a body to tell a package from a page.
+const SNIFFED: usize = 128;
 
 /// How a fill ended, as all who waited for it hear.
 #[derive(Clone)]
@@ -36,7 +42,7 @@ pub(super) enum Landing {
     /// It was here after all.
     Found,
     Unshareable,
-    /// The origin answered with an error.
+    /// The origin answered with an error, or with a notice in place of a package.
     Erred,
     Unanswered(Unanswered),
 }
@@ -44,12 +50,35 @@ pub(super) enum Landing {
 /// The end of a fill for the request that led it.
 pub(super) struct Filled {
     pub(super) landing: Landing,
-    /// A response that is for this request alone, and the reason why.
-    pub(super) own: Option<(Response<Body>, &'static str)>,
+    pub(super) own: Option<OwnResponse>,
     /// A stale entry that was got from a peer.
     pub(super) fallback: Option<Candidate>,
     /// The cookies that were set for this request, and are not stored.
     pub(super) cookies: Vec<HeaderValue>,
+}
+
+/// A response that is for one request alone.
+pub(super) struct OwnResponse {
+    pub(super) response: Response<Body>,
+    pub(super) reason: NotStored,
+}
+
+impl OwnResponse {
+    /// Whether other requests for the key are likely to fail to share for the same reason.
+    pub(super) fn speaks_for_the_key(&self) -> bool {
+        let status = self.response.status();
+        let is_about_resource = status == StatusCode::PARTIAL_CONTENT
+            || ReplyKind::of(status, self.response.headers()).may_replace();
+        self.reason.is_likely_to_recur() && is_about_resource
+    }
+}
+
+/// What the origin has answered to a read on behalf of all clients.
+struct Fetched {
+    response: Response<Body>,
+    timing: Timing,
+    /// The range that it was asked for.
+    range: Option<RangeSpec>,
 }
 
 impl From<Landing> for Filled {
@@ -64,6 +93,7 @@ pub(super) async fn fill(
     stale: Option<Candidate>,
     look: bool,
 ) -> Filled {
+    let hold = node.invalidator.hold_sweeps();
     // Whoever referred the request has just had a usable entry.
     let found = match look && (stale.is_none() || ask.audience == Audience::Referred) {
         true if node.membership.glance().peers.is_empty() => None,
@@ -80,7 +110,7 @@ pub(super) async fn fill(
     let stale = stale.or(fallback.clone()).map(|candidate| candidate.held);
     let filled = match ask.method == Method::HEAD {
         true => Box::pin(head(node, ask, stale)).await,
-        false => get(node, ask, stale).await,
+        false => get(node, ask, stale, &hold).await,
     };
     Filled { fallback, ..filled.unwrap_or_else(|error| Landing::Unanswered(error).into()) }
 }
@@ -89,70 +119,65 @@ async fn get(
     node: &'static Node,
     ask: &Arc<Ask>,
     stale: Option<Held>,
+    hold: &SweepHold,
 ) -> Result<Filled, Unanswered> {
     let mut headers = ask.shared_headers();
     let base = stale
         .as_ref()
         .filter(|old| !ask.is_query() && ask_if_changed(&mut headers, &old.record.headers));
     // A digest can only be checked on the whole body.
-    let range = ask.range().filter(|_| Digest::named_by(ask).is_none()).map(|range| range.first());
-    if let Some(chunks) = range.map(|range| range.in_chunks(CHUNK))
-        && let Ok(chunks) = HeaderValue::try_from(chunks.to_string())
-    {
-        headers.insert(header::RANGE, chunks);
-    }
-    let (mut response, mut timing) = timed(node, ask, headers).await?;
+    let range = ask.range().filter(|_| !ask.terms.storage.has_digest);
+    let mut fetched =
+        fetch(node, ask, headers, range.map(|it| it.first().in_chunks(CHUNK))).await?;
 
-    let mut unusable = response.status() == StatusCode::RANGE_NOT_SATISFIABLE && range.is_some();
-    if let Some(old) = base.filter(|_| response.status() == StatusCode::NOT_MODIFIED) {
-        if describes_same(&old.record.headers, response.headers()) {
-            return Ok(Box::pin(refresh(node, ask, old, &response, timing)).await);
+    let response = &fetched.response;
+    let is_inconclusive = match (response.status(), base, fetched.range) {
+        (StatusCode::NOT_MODIFIED, Some(old), _)
+            if describes_same(&old.record.headers, response.headers()) =>
+        {
+            return Ok(Box::pin(refresh(node, ask, old, fetched)).await);
         }
-        (response, timing) = Box::pin(timed(node, ask, ask.shared_headers())).await?;
-    }
-    let part = ContentRange::parse(response.headers()).filter(|_| response.status() == 206);
-    let mut status = response.status();
-    if status == StatusCode::PARTIAL_CONTENT && range.is_some() {
-        unusable = part.is_none();
-        status = StatusCode::OK;
+        (StatusCode::NOT_MODIFIED, Some(_), _) => true,
+        (StatusCode::OK, _, Some(range)) => may_be_unlabelled_slice(range, response.headers()),
+        _ => false,
+    };
+    if is_inconclusive {
+        drop(fetched);
+        fetched = Box::pin(fetch(node, ask, ask.shared_headers(), None)).await?;
     }
 
-    let judged = match unusable || ask.directives.no_store {
-        true => Err("request"),
-        false => record_of(ask, status, &mut response, part.as_ref(), timing),
-    };
-    let record = match judged {
+    let part = part_in(&fetched);
+    let status = fetched.response.status();
+    let record = match record_of(node, ask, &mut fetched, part.as_ref(), stale.as_ref()).await {
         Ok(record) => Arc::new(record),
-        Err(reason) => {
-            forget_if_replaced(node, ask, stale, status).await;
-            let response = match response.status() == status && !unusable {
-                true => response,
-                false => Box::pin(own_range(node, ask, response, part)).await?,
-            };
-            return Ok(alone(response, reason));
-        }
+        Err(reason) => return Box::pin(pass_on(node, ask, stale, fetched, reason)).await,
     };
-    let (head, mut body) = response.into_parts();
+    if let Some(old) = stale.filter(|_| record.kind == ReplyKind::AboutResource) {
+        Box::pin(withdraw(node, ask, &old, fetched.timing)).await;
+    }
+
+    let (head, mut body) = fetched.response.into_parts();
     let variant = ask.variant(&record.vary);
+    let check = Check::new(&ask.terms, &ask.target, record.status);
     // A small body usually comes with its head, and then there is no download for anybody to follow.
     if part.is_none()
-        && Digest::named_by(ask).is_none()
+        && let Some(proof) = check.passed()
         && let Some(bytes) = body.if_arrived(copy::INLINE.min(largest_body(node)))
     {
         let entry =
             Entry { variant, meta: record.clone(), body: shoal_storage::Body::Bytes(bytes) };
-        if node.store.put_new(ask.key, &entry) {
-            return Ok(shared(Held::stored(ask.key, &entry), head.status, &head.headers));
+        if node.cache.put_at_once(node, ask.key, &entry, proof) {
+            return Ok(shared(Held::stored(ask.key, &entry), status, &head.headers));
         }
     }
     let (length, source) = match part.filter(|part| part.part != (0..part.length)) {
         Some(part) => (Some(part.length), Source::part(body, &part)),
         None => (body.left(), Source::whole(body)),
     };
-    let origins = Origins { length, peer: None, pace: Pace::Client };
-    let download = Download::new(node, ask.key, variant, record, origins);
-    let held = download.begin(Some(source), Some(ask.clone()));
-    Ok(shared(held, head.status, &head.headers))
+    let incoming = Incoming { length, supplier: None, check, hold: hold.clone() };
+    let download = Download::new(node, ask.key, variant, record, incoming);
+    let held = download.begin(Some(source), Some(ask.clone()), Pace::Client);
+    Ok(shared(held, status, &head.headers))
 }
 
 /// A `HEAD` brings no body, so it can only confirm or refute what is stored (RFC 9111 §4.3.5).
@@ -161,8 +186,9 @@ async fn head(
     ask: &Arc<Ask>,
     stale: Option<Held>,
 ) -> Result<Filled, Unanswered> {
-    let (response, timing) = timed(node, ask, ask.shared_headers()).await?;
-    let (status, headers) = (response.status(), response.headers());
+    let fetched = fetch(node, ask, ask.shared_headers(), None).await?;
+    let status = fetched.response.status();
+    let headers = fetched.response.headers();
     let confirmed = stale.as_ref().filter(|old| {
         let lengths = fields::content_length(headers).zip(old.content.length());
         let validated =
@@ -178,95 +204,190 @@ async fn head(
             || node.invalidator.is_live(node, &old.record)
     };
     if let Some(old) = confirmed.filter(|old| has_proof(old)) {
-        return Ok(refresh(node, ask, old, &response, timing).await);
+        return Ok(refresh(node, ask, old, fetched).await);
     }
-    forget_if_replaced(node, ask, stale, status).await;
-    Ok(alone(response, "head"))
+    pass_on(node, ask, stale, fetched, NotStored::Head).await
 }
 
-async fn timed(
+async fn fetch(
     node: &Node,
     ask: &Ask,
-    headers: HeaderMap,
-) -> Result<(Response<Body>, Timing), Unanswered> {
+    mut headers: HeaderMap,
+    range: Option<RangeSpec>,
+) -> Result<Fetched, Unanswered> {
+    let field = range.and_then(|range| HeaderValue::try_from(range.to_string()).ok());
+    headers.extend(field.map(|field| (header::RANGE, field)));
     let requested = node.clock.now();
     let response = ask.fetch(node, headers).await?;
-    Ok((response, Timing { requested, received: node.clock.now() }))
+    Ok(Fetched { response, timing: Timing { requested, received: node.clock.now() }, range })
 }
 
-fn record_of(
+/// The part of the whole that a 206 has, if it was asked for and agrees with itself.
+fn part_in(fetched: &Fetched) -> Option<ContentRange> {
+    let response = &fetched.response;
+    let is_partial = response.status() == StatusCode::PARTIAL_CONTENT && fetched.range.is_some();
+    let range = is_partial.then(|| ContentRange::parse(response.headers()))??;
+    response
+        .body()
+        .left()
+        .is_none_or(|length| length == range.part.end - range.part.start)
+        .then_some(range)
+}
+
+/// The record under which a response is stored. A `part` is stored as the 200 that it is part of.
+async fn record_of(
+    node: &'static Node,
     ask: &Ask,
-    status: StatusCode,
-    response: &mut Response<Body>,
+    fetched: &mut Fetched,
     part: Option<&ContentRange>,
-    timing: Timing,
-) -> Result<Record, &'static str> {
-    let is_fragment = part.is_some_and(|part| part.part != (0..part.length));
-    let is_small = part.is_some_and(|part| part.length <= CHUNK);
-    if status == StatusCode::PARTIAL_CONTENT
-        || (is_fragment && (is_small || StrongValidator::of(response.headers()).is_none()))
-    {
-        return Err("fragment");
+    stale: Option<&Held>,
+) -> Result<Record, NotStored> {
+    let response = &mut fetched.response;
+    let rules = &ask.terms.storage;
+    let is_lone_fragment = |part: &ContentRange| {
+        part.part != (0..part.length)
+            && (part.length <= CHUNK || StrongValidator::of(response.headers()).is_none())
+    };
+    if ask.directives.no_store {
+        return Err(NotStored::Request);
     } else if is_event_stream(response.headers()) {
-        return Err("event-stream");
+        return Err(NotStored::EventStream);
+    } else if part.is_some_and(is_lone_fragment) {
+        return Err(NotStored::Fragment);
     }
+
+    let status = if part.is_some() { StatusCode::OK } else { response.status() };
+    let has_start = status.is_success() && part.is_none_or(|part| part.part.start == 0);
+    let start = match rules.expects_package() && has_start {
+        true => response.body_mut().peek(SNIFFED).await,
+        false => None,
+    };
     let headers = response.headers_mut();
+    if is_mislabelled_as_page(headers, start.as_deref()) {
+        // Its label is all that a later judgement has to go by.
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
+    }
     let range = part.and_then(|_| headers.remove(header::CONTENT_RANGE));
     if part.is_some() {
         headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
     }
-    let record = Record::of_response(ask, status, headers, Version::new(), timing);
+    let reply = OriginReply {
+        had_range: fetched.range.is_some(),
+        body_start: start.as_deref(),
+        has_incumbent: !displaces(status, headers, rules) && has_incumbent(node, ask, stale).await,
+        ..reply_to(ask, status, headers)
+    };
+    let record = Record::of_reply(ask, &reply, Version::new(), fetched.timing);
     headers.extend(range.map(|range| (header::CONTENT_RANGE, range)));
-    record.map_err(Unstorable::as_str)
+    record
 }
 
-/// Applies a 304, or the answer to a `HEAD`, to the entry that it is about.
-async fn refresh(
-    node: &'static Node,
-    ask: &Arc<Ask>,
-    old: &Held,
-    response: &Response<Body>,
-    timing: Timing,
-) -> Filled {
-    let (status, version) = (old.record.status, old.record.facts.version);
-    let headers = updated_fields(&old.record.headers, response.headers());
-    match Record::of_response(ask, status, &headers, version, timing) {
-        Ok(record) if !ask.directives.no_store => {
-            let held =
-                Held { variant: ask.variant(&record.vary), record: record.into(), ..old.clone() };
-            shared(copy::keep(node, held).await, response.status(), response.headers())
-        }
-        judged => {
-            let reason = judged.err().map_or("request", Unstorable::as_str);
-            let body = match ask.method == Method::HEAD {
-                true => Ok(Body::EMPTY),
-                false => super::reply::read(node, old, None, Some(ask.clone())).await,
-            };
-            forget_if_replaced(node, ask, Some(old.clone()), status).await;
-            let Ok(body) = body else { return Landing::Found.into() };
-            let mut own = Response::new(body);
-            (*own.status_mut(), *own.headers_mut()) = (status, headers);
-            own.headers_mut()
-                .extend(old.content.length().map(|n| (header::CONTENT_LENGTH, n.into())));
-            alone(own, reason)
-        }
+fn reply_to<'a>(ask: &'a Ask, status: StatusCode, headers: &'a HeaderMap) -> OriginReply<'a> {
+    OriginReply {
+        path: path_of(&ask.target),
+        asker: ask.asker(),
+        had_range: false,
+        status,
+        headers,
+        body_start: None,
+        has_incumbent: false,
     }
 }
 
-/// Drops an entry in whose place the origin has answered something else, to anybody.
-async fn forget_if_replaced(
+/// Other variants count too. An error seldom has a `Vary`, and would then be chosen for them all.
+async fn has_incumbent(node: &'static Node, ask: &Ask, stale: Option<&Held>) -> bool {
+    let is_worth_keeping = |held: &Held| {
+        displaces(held.record.status, &held.record.headers, &ask.terms.storage)
+            && as_copy(node, &held.record).is_some()
+    };
+    stale.is_some_and(is_worth_keeping)
+        || Holdings::of(node, ask.key).await.all().any(|held| is_worth_keeping(&held))
+}
+
+/// Applies a 304, or the answer to a `HEAD`, to the entry that it is about.
+async fn refresh(node: &'static Node, ask: &Arc<Ask>, old: &Held, fetched: Fetched) -> Filled {
+    let (mut update, _) = fetched.response.into_parts();
+    if ask.terms.storage.is_mirror {
+        remove_content_fields(&mut update.headers);
+    }
+    let status = old.record.status;
+    let headers = updated_fields(&old.record.headers, &update.headers);
+    let reply = reply_to(ask, status, &headers);
+    let reason = match Record::of_reply(ask, &reply, old.record.facts.version, fetched.timing) {
+        Ok(_) if ask.directives.no_store => NotStored::Request,
+        Ok(record) => {
+            let variant = ask.variant(&record.vary);
+            let held = copy::renew(node, old, record.into(), variant).await;
+            return shared(held, update.status, &update.headers);
+        }
+        Err(reason) => reason,
+    };
+    let body = match ask.method == Method::HEAD {
+        true => Ok(Body::EMPTY),
+        false => super::reply::read(node, old, None, Some(ask.clone()), Pace::Client).await,
+    };
+    if is_for_anybody(ask) {
+        withdraw(node, ask, old, fetched.timing).await;
+    }
+    let Ok(body) = body else { return Landing::Found.into() };
+    let mut own = Response::new(body);
+    *own.status_mut() = status;
+    *own.headers_mut() = headers;
+    own.headers_mut().extend(old.content.length().map(|n| (header::CONTENT_LENGTH, n.into())));
+    alone(own, reason)
+}
+
+/// Gives a response that is not stored to the one request that it answers.
+async fn pass_on(
     node: &'static Node,
     ask: &Ask,
     stale: Option<Held>,
-    status: StatusCode,
-) {
-    let for_anybody = ask.asker() == Default::default() && !ask.directives.no_store;
-    let replaced = status.as_u16() < 400 || matches!(status.as_u16(), 404 | 410);
-    if let Some(Held { key, record, content, .. }) = stale.filter(|_| for_anybody && replaced)
-        && !matches!(content, Content::Arriving(_))
+    fetched: Fetched,
+    reason: NotStored,
+) -> Result<Filled, Unanswered> {
+    let part = part_in(&fetched);
+    let Fetched { mut response, timing, range } = fetched;
+    let status = response.status();
+    let is_successor = part.is_some() || displaces(status, response.headers(), &ask.terms.storage);
+    if let Some(old) =
+        stale.filter(|_| is_successor && reason != NotStored::NotAPackage && is_for_anybody(ask))
     {
-        let version = record.facts.version;
-        let _ = blocking(move || node.store.remove(&key, |old| old.facts.version == version)).await;
+        match reason {
+            // The successor can be stored, by the next request for all of it.
+            NotStored::Head | NotStored::Fragment if status.is_success() => {
+                node.cache.remove(node, old.key, old.record.facts.version).await;
+            }
+            _ => withdraw(node, ask, &old, timing).await,
+        }
+    }
+    if range.is_some()
+        && matches!(status, StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE)
+    {
+        response = own_range(node, ask, response, part).await?;
+    }
+    let is_plain_body =
+        ask.method != Method::HEAD && !response.headers().contains_key(header::CONTENT_ENCODING);
+    if is_plain_body && response.status() == StatusCode::OK {
+        let body = std::mem::replace(response.body_mut(), Body::EMPTY);
+        *response.body_mut() =
+            Check::new(&ask.terms, &ask.target, status).guard(body).map_err(|mismatch| {
+                Unanswered::new(StatusCode::BAD_GATEWAY, mismatch.to_string(), true)
+            })?;
+    }
+    Ok(alone(response, reason))
+}
+
+fn is_for_anybody(ask: &Ask) -> bool {
+    ask.asker() == Default::default() && !ask.directives.no_store
+}
+
+/// Ends an entry that has no successor. Its copies must end too, or a look would bring it back.
+async fn withdraw(node: &'static Node, ask: &Ask, old: &Held, timing: Timing) {
+    // A mark is for a URL, and would hit all the queries that are sent to it.
+    if old.record.kind == ReplyKind::Success && !ask.is_query() {
+        node.invalidator.withdraw(node, &old.record.facts, timing.requested).await;
+    } else {
+        node.cache.remove(node, old.key, old.record.facts.version).await;
     }
 }
 
@@ -301,13 +422,12 @@ fn shared(held: Held, status: StatusCode, headers: &HeaderMap) -> Filled {
     Filled { cookies, ..Landing::Fetched(held, status).into() }
 }
 
-fn alone(response: Response<Body>, reason: &'static str) -> Filled {
-    let erred = failure_of(response.status()).is_some();
-    let landing = if erred { Landing::Erred } else { Landing::Unshareable };
-    Filled { own: Some((response, reason)), ..landing.into() }
-}
-
-/// Those of RFC 5861 §4, and an origin that limits the rate.
-pub(super) fn failure_of(status: StatusCode) -> Option<Failure> {
-    matches!(status.as_u16(), 429 | 500 | 502..=504).then_some(Failure::Error)
+fn alone(response: Response<Body>, reason: NotStored) -> Filled {
+    let has_failed = ReplyKind::of(response.status(), response.headers()) == ReplyKind::Failure;
+    let landing = if has_failed || reason == NotStored::NotAPackage {
+        Landing::Erred
+    } else {
+        Landing::Unshareable
+    };
+    Filled { own: Some(OwnResponse { response, reason }), ..landing.into() }
 }

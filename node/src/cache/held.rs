@@ -5,13 +5,13 @@ use std::{ops::Range, sync::Arc};
 use bytes::Bytes;
 use shoal_policy::{
     Stamp,
-    cache::{Failure, Freshness, Usable, Variant},
+    cache::{EntryState, Failure, Purpose, Reader, Usable, Validity, Variant, reuse},
     invalidation::Verdict,
 };
 use shoal_storage::{BodyFile, Entry, Key, Object, VariantId};
 
 use super::{Ask, Download, Record, Why};
-use crate::node::Node;
+use crate::{node::Node, site::Terms};
 
 /// One variant of an object.
 #[derive(Clone)]
@@ -35,7 +35,7 @@ pub(crate) enum Content {
 pub(super) struct Candidate {
     pub(super) held: Held,
     pub(super) usable: Usable,
-    verdict: Verdict,
+    state: EntryState,
 }
 
 /// All the variants of a key on this node.
@@ -84,10 +84,13 @@ impl Content {
         (!file.is_whole()).then_some(parts)
     }
 
+    /// As [`Self::parts`], with all of a body of known length as one part.
+    pub(super) fn present(&self) -> Vec<Range<u64>> {
+        self.parts().unwrap_or_else(|| self.length().map(|length| 0..length).into_iter().collect())
+    }
+
     pub(super) fn size_here(&self) -> u64 {
-        let in_parts =
-            self.parts().map(|parts| parts.iter().map(|part| part.end - part.start).sum());
-        in_parts.or(self.length()).unwrap_or_default()
+        self.present().iter().map(|part| part.end - part.start).sum()
     }
 
     fn is_lost(&self) -> bool {
@@ -107,6 +110,10 @@ impl Holdings {
         let read_from_disk = stored.is_none() && node.store.may_hold(&key);
         if read_from_disk {
             stored = node.cache.loader.load(node, key).await;
+            node.invalidator.notice_repairs(node);
+        }
+        if let Some(object) = stored {
+            stored = node.cache.auditor.checked(node, object).await;
         }
         Self { arriving, stored, read_from_disk }
     }
@@ -121,7 +128,7 @@ impl Holdings {
     /// The newest variant that matches, or the reason for a miss.
     pub(super) fn best(&self, node: &Node, ask: &Ask) -> Result<Candidate, Why> {
         let matching = self.all().filter(|held| matches(ask, &held.record, held.variant));
-        match matching.max_by_key(|held| held.record.requested) {
+        match matching.max_by_key(|held| held.record.cleared) {
             Some(held) => Candidate::judge(node, ask, held).ok_or(Why::UriMiss),
             None if self.all().next().is_some() => Err(Why::VaryMiss),
             None => Err(Why::UriMiss),
@@ -135,38 +142,51 @@ pub(super) fn matches(ask: &Ask, record: &Record, variant: VariantId) -> bool {
         && (record.facts.freshness.public || !ask.asker().authorized)
 }
 
-/// `None` if the entry is dead.
-pub(super) fn usable(
+/// All that the decision on reuse needs to know. `None` if today's rules would not keep the entry.
+fn state_of(record: &Record, terms: &Terms, verdict: Verdict, now: Stamp) -> Option<EntryState> {
+    let validity = match verdict {
+        Verdict::Live => Validity::Live,
+        Verdict::Stale(purged) => Validity::ExpiredAt(record.age(purged)),
+        Verdict::Doubtful => Validity::Doubtful,
+        Verdict::Dead => Validity::Dead,
+    };
+    Some(EntryState {
+        ruling: record.ruling(terms)?,
+        kind: record.kind,
+        age: record.age(now),
+        validity,
+    })
+}
+
+fn reader<'a>(ask: &'a Ask, record: &Record) -> Reader<'a> {
+    Reader {
+        asker: ask.asker(),
+        directives: &ask.directives,
+        has_waited_for_it: record.requested > ask.arrived,
+    }
+}
+
+/// How an entry may answer `ask`, if at all.
+pub(super) fn as_answer(
     node: &Node,
     ask: &Ask,
     record: &Record,
     now: Stamp,
-) -> Option<(Usable, Verdict)> {
-    let verdict = node.invalidator.verdict_for(ask, record, now);
-    // The origin gave it after the request was made. But what was never fresh may be personal.
-    let terms = &record.facts.freshness;
-    let is_current = record.requested > ask.arrived
-        && (!terms.lifetime.is_zero() || terms.public || ask.terms.cache.ttl.is_some());
-    let usable = match verdict {
-        Verdict::Dead => return None,
-        Verdict::Doubtful => Usable::AfterRevalidation,
-        _ if is_current => Usable::Yes,
-        _ => freshness(record, verdict).usable(record.age(now), &ask.directives),
-    };
-    Some((usable, verdict))
+) -> Option<(Usable, EntryState)> {
+    let state = state_of(record, &ask.terms, node.invalidator.verdict_for(ask, record, now), now)?;
+    Some((reuse(&state, Purpose::Answer(reader(ask, record)))?, state))
 }
 
-fn freshness(record: &Record, verdict: Verdict) -> Freshness {
-    match verdict {
-        Verdict::Stale(purged) => record.facts.freshness.expired_at(record.age(purged)),
-        _ => record.facts.freshness,
-    }
+/// How an entry may be passed to a peer, if at all.
+pub(super) fn as_copy(node: &Node, record: &Record) -> Option<Usable> {
+    let verdict = node.invalidator.verdict(node, record);
+    reuse(&state_of(record, &node.terms_of(record)?, verdict, node.clock.now())?, Purpose::Copy)
 }
 
 impl Candidate {
     pub(super) fn judge(node: &Node, ask: &Ask, held: Held) -> Option<Self> {
-        let (usable, verdict) = usable(node, ask, &held.record, node.clock.now())?;
-        Some(Self { held, usable, verdict })
+        let (usable, state) = as_answer(node, ask, &held.record, node.clock.now())?;
+        Some(Self { held, usable, state })
     }
 
     pub(super) fn can_answer(&self) -> bool {
@@ -174,19 +194,26 @@ impl Candidate {
     }
 
     pub(super) fn is_doubtful(&self) -> bool {
-        self.verdict == Verdict::Doubtful
+        self.state.validity == Validity::Doubtful
+    }
+
+    /// If not, the entry may be personal, and each request must get the origin's word itself.
+    pub(super) fn may_collapse(&self, ask: &Ask) -> bool {
+        self.state.may_collapse(ask.asker())
     }
 
     /// Whether it may stand in for an origin that has failed.
     pub(super) fn covers(&self, failure: Failure, ask: &Ask, now: Stamp) -> bool {
-        let record = &self.held.record;
-        !self.is_doubtful()
-            && freshness(record, self.verdict).covers(failure, record.age(now), &ask.directives)
+        let purpose = Purpose::StandIn(reader(ask, &self.held.record), failure);
+        reuse(&self.state_at(now), purpose) == Some(Usable::Yes)
     }
 
     /// The whole seconds by which it is past its lifetime.
     pub(super) fn staleness(&self, now: Stamp) -> Option<u64> {
-        let record = &self.held.record;
-        record.age(now).checked_sub(freshness(record, self.verdict).lifetime).map(|t| t.as_secs())
+        self.state_at(now).staleness().map(|staleness| staleness.as_secs())
+    }
+
+    fn state_at(&self, now: Stamp) -> EntryState {
+        EntryState { age: self.held.record.age(now), ..self.state }
     }
 }

@@ -5,7 +5,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use http::{HeaderName, Method, Response, StatusCode, header};
-use shoal_policy::{Stamp, cache::Usable, invalidation::Verdict};
+use shoal_policy::{
+    Stamp,
+    cache::{Usable, Validity},
+};
 use shoal_storage::{BodyReader, Entry, Object};
 
 use super::{
@@ -122,13 +125,15 @@ fn fresh<'a>(
 ) -> Option<(usize, &'a Entry<Record>)> {
     let entries = object.entries.iter().enumerate();
     let matching = entries.filter(|(_, entry)| matches(ask, &entry.meta, entry.variant));
-    let found = matching.max_by_key(|(_, entry)| entry.meta.requested)?;
+    let found = matching.max_by_key(|(_, entry)| entry.meta.cleared)?;
     let record = &found.1.meta;
-    let is_fresh = record.age(ask.arrived) < record.facts.freshness.lifetime;
-    let judged = held::usable(node, ask, record, ask.arrived)?;
+    let (usable, state) = held::as_answer(node, ask, record, ask.arrived)?;
+    let is_fresh =
+        usable == Usable::Yes && state.validity == Validity::Live && state.staleness().is_none();
+    let needs_audit = ask.terms.storage.has_digest && !record.is_verified();
     // What is arriving may replace it, and may have been served already.
     let has_rival = node.cache.downloads.has_arriving(&ask.key);
-    (is_fresh && !has_rival && judged == (Usable::Yes, Verdict::Live)).then_some(found)
+    (is_fresh && !needs_audit && !has_rival).then_some(found)
 }
 
 fn takes_it_as_it_is(ask: &Ask) -> bool {

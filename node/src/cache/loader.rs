@@ -11,7 +11,7 @@ use shoal_storage::{Key, Object};
 use tokio::{sync::oneshot, time::timeout};
 
 use super::Record;
-use crate::{disk_threads::blocking, node::Node};
+use crate::{disk_threads::reading, node::Node};
 
 /// A batch that takes longer is waiting for the disk. Then each read gets a thread of its own.
 const PATIENCE: Duration = Duration::from_millis(4);
@@ -34,7 +34,7 @@ impl Loader {
         }
         match loaded.await {
             Ok(object) => object,
-            Err(_) => blocking(move || node.store.load(&key)).await,
+            Err(_) => reading(move || node.store.load(&key)).await.ok()?,
         }
     }
 
@@ -44,13 +44,16 @@ impl Loader {
         let (keys, waiters): (Vec<_>, Vec<_>) =
             std::mem::take(&mut *self.0.lock()).into_iter().unzip();
         let (deadline, is_alone) = (Instant::now() + PATIENCE, keys.len() == 1);
-        let batch = blocking(move || {
+        let batch = reading(move || {
             let in_time = keys.iter().take_while(|_| is_alone || Instant::now() < deadline);
             in_time.map(|key| node.store.load(key)).collect::<Vec<_>>()
         });
-        let loaded =
-            if is_alone { batch.await } else { timeout(PATIENCE, batch).await.unwrap_or_default() };
-        for (waiter, object) in waiters.into_iter().zip(loaded) {
+        let loaded = if is_alone {
+            batch.await.ok()
+        } else {
+            timeout(PATIENCE, batch).await.ok().and_then(Result::ok)
+        };
+        for (waiter, object) in waiters.into_iter().zip(loaded.unwrap_or_default()) {
             let _ = waiter.send(object);
         }
     }

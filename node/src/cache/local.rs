@@ -8,10 +8,11 @@ use shoal_policy::Stamp;
 use shoal_storage::{Entry, Key, Object, ObjectCache, Size};
 
 use super::{
-    Answer, Ask, Content, Record,
+    Answer, Ask, Record,
     copy::{INLINE, Taken, Wanted},
+    verification::Check,
 };
-use crate::{codec::Fields, node::Node, peer::Pace};
+use crate::{codec::Fields, node::Node};
 
 /// Then the owner is asked again, which tells it that the object is still in demand.
 const RESIDENCY: Duration = Duration::from_secs(10);
@@ -49,6 +50,12 @@ impl LocalCache {
         self.objects.remove(key);
     }
 
+    pub(super) fn forget_where(&self, is_outdated: impl Fn(&Record) -> bool) {
+        let outdated =
+            self.objects.all().filter(|it| it.entries.iter().any(|entry| is_outdated(&entry.meta)));
+        outdated.for_each(|object| self.forget(&object.key));
+    }
+
     pub(super) fn used(&self) -> Size {
         self.objects.used()
     }
@@ -83,13 +90,14 @@ impl LocalCache {
         {
             let (key, wanted) = (ask.key, Wanted::For(Fields::pack(&ask.headers)));
             tokio::spawn(async move {
-                if let Ok(Some(Taken { held, .. })) =
-                    Taken::from(node, owner, key, wanted, Pace::Client).await
-                    && let Content::Bytes(bytes) = held.content
+                if let Ok(Some(taken)) = Taken::from(node, owner, key, wanted).await
+                    && let Some(bytes) = taken.inline()
+                    && let Ok(proof) = Check::of(node, &taken.record).of_whole(bytes)
                     && self.demand.peek(&key).is_some_and(|now| now.since == demand.since)
                 {
-                    let body = shoal_storage::Body::Bytes(bytes);
-                    let entry = Entry { variant: held.variant, meta: held.record, body };
+                    taken.record.note_verified(proof);
+                    let body = shoal_storage::Body::Bytes(bytes.clone());
+                    let entry = Entry { variant: taken.variant, meta: taken.record.clone(), body };
                     let object = Object::updated(key, self.objects.peek(&key).as_deref(), entry);
                     self.objects.insert(object.into());
                 }

@@ -11,7 +11,7 @@ use shoal_storage::{BodyReader, Entry, Key};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Record;
-use crate::{disk_threads::blocking, node::Node};
+use crate::{disk_threads::reading, node::Node};
 
 /// Up to this, a copy costs less than a second system call.
 const LEAST: usize = 64 << 10;
@@ -46,7 +46,7 @@ pub(super) fn file_of(
         && let Ok(descriptor) = DESCRIPTORS.try_acquire()
     {
         let (record, variant, bytes) = (Arc::clone(&entry.meta), entry.variant, bytes.clone());
-        tokio::spawn(blocking(move || {
+        tokio::spawn(reading(move || {
             let reader = node.store.open_file(&key, variant)?;
             let length = reader.body().length()?;
             // The entry on disk may have been replaced since.

@@ -1,6 +1,7 @@
 //! The way of a read, from the entry node to an owner and on to the origin.
 
 mod ask;
+mod audit;
 mod copy;
 mod download;
 mod drain;
@@ -21,12 +22,14 @@ mod resume;
 mod scan;
 mod status;
 mod stored_body;
+mod uptake;
+mod verification;
 
 pub(crate) use ask::{Answer, Ask, Basis};
-pub(crate) use copy::{Copy, Wanted, describe};
-use download::{Download, Downloads, Origins};
+pub(crate) use copy::{Copy, LookOptions, Wanted, describe};
+use download::{Download, Downloads};
 pub(crate) use drain::{Drain, drain_when_told};
-pub(crate) use duplication::{Duplicator, Offer, Uptake, send_offers, take_offer};
+pub(crate) use duplication::{Duplicator, send_offers};
 pub(crate) use entry::answer;
 use flight::Flights;
 pub(crate) use held::{Content, Held, Holdings};
@@ -34,15 +37,20 @@ pub(crate) use hit::{Hit, Verbatim, hit_at_once};
 use local::LocalCache;
 pub(crate) use owner::answer as answer_here;
 pub(crate) use ownership::follow_placement;
-pub(crate) use record::{Record, Version};
+pub(crate) use record::{Facts, Record, Version};
 pub(crate) use reply::read;
-pub(crate) use scan::scan;
+pub(crate) use scan::{Scanned, scan};
 use shoal_storage::{Entry, Key, Size, Stored};
 pub(crate) use status::{Fate, Handling, Signature, Why};
-
 pub(crate) use stored_body::FilePart;
+pub(crate) use uptake::{Offer, Uptake, take_offer};
+use verification::Verified;
 
-use crate::{disk_threads::writing, node::Node};
+use crate::{
+    disk_threads::{is_hung, writing},
+    node::Node,
+    site::Terms,
+};
 
 /// What the request path keeps beside the store.
 pub(crate) struct Cache {
@@ -50,6 +58,7 @@ pub(crate) struct Cache {
     downloads: Downloads,
     local: LocalCache,
     loader: loader::Loader,
+    auditor: audit::Auditor,
 }
 
 impl Cache {
@@ -59,6 +68,7 @@ impl Cache {
             downloads: Downloads::new(),
             local: LocalCache::new(local_size),
             loader: Default::default(),
+            auditor: audit::Auditor::new(),
         }
     }
 
@@ -73,26 +83,69 @@ impl Cache {
         self.local.peek(key)
     }
 
+    /// Drops the local cache's copies of which `is_outdated` says so.
+    pub(crate) fn forget_local(&self, is_outdated: impl Fn(&Record) -> bool) {
+        self.local.forget_where(is_outdated);
+    }
+
+    /// Stores a small entry under a new key, if that can be done without waiting.
+    fn put_at_once(&self, node: &Node, key: Key, entry: &Entry<Record>, proof: Verified) -> bool {
+        entry.meta.note_verified(proof);
+        node.store.put_new(key, entry)
+    }
+
+    /// Removes one version of an object. If the disk refuses, it stays.
+    async fn remove(&self, node: &'static Node, key: Key, version: Version) {
+        let _ = writing(move || node.store.remove(&key, |old| old.facts.version == version)).await;
+    }
+
     /// Stores an entry. If the one that it replaces has a second copy, that is brought up to date.
-    async fn put(&self, node: &'static Node, key: Key, entry: Entry<Record>) -> Stored {
-        if node.store.put_new(key, &entry) {
+    async fn put(
+        &self,
+        node: &'static Node,
+        key: Key,
+        entry: Entry<Record>,
+        proof: Verified,
+    ) -> Stored {
+        if self.put_at_once(node, key, &entry, proof) {
             return Stored::OnDisk;
         }
-        let (variant, record) = (entry.variant, entry.meta.clone());
+        let variant = entry.variant;
+        let record = entry.meta.clone();
         let old = node
             .store
             .in_memory(&key)
             .and_then(|object| Some(object.variant(variant)?.meta.clone()));
         let stored = writing(move || node.store.put(key, entry)).await;
+        let stored = stored.unwrap_or(Stored::Refused(shoal_storage::Error::Unavailable));
         let replaces_copied = old.is_some_and(|old| {
-            let is_fresh = old.age(record.requested) < old.facts.freshness.lifetime;
-            old.offer.was_offered() && is_fresh && old.facts.version != record.facts.version
+            let is_fresh = || old.age(record.requested) < node.lifetime_of(&old);
+            old.offer.was_offered() && old.facts.version != record.facts.version && is_fresh()
         });
         if replaces_copied && !record.offer.was_offered() {
             node.duplicator.enqueue(key, variant, &record);
         }
         stored
     }
+}
+
+impl Node {
+    /// Today's rules for an entry. `None` if its site no longer exists.
+    pub(crate) fn terms_of(&self, record: &Record) -> Option<Terms> {
+        let facts = &record.facts;
+        self.settings.load().sites.named(&facts.site).map(|site| site.terms(&facts.target))
+    }
+
+    /// An entry's lifetime under today's rules.
+    pub(crate) fn lifetime_of(&self, record: &Record) -> std::time::Duration {
+        let ruling = self.terms_of(record).and_then(|terms| record.ruling(&terms));
+        ruling.map(|ruling| ruling.freshness.lifetime).unwrap_or_default()
+    }
+}
+
+/// Whether the disk can be expected to take a body of this size just now.
+fn has_room_for(node: &Node, bytes: u64) -> bool {
+    !is_hung() && node.store.has_room_for(Size(bytes))
 }
 
 pub(crate) fn largest_body(node: &Node) -> u64 {

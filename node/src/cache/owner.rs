@@ -13,14 +13,14 @@ use shoal_policy::{
     Stamp,
     cache::{Failure, SetCookie, Usable, Vary, is_not_modified, not_modified_fields},
 };
-use shoal_storage::VariantId;
+use shoal_storage::{CHUNK, VariantId};
 
 use super::{
     Answer, Ask, Basis, Content, Fate, Handling, Held, Holdings, Signature, Version, Why,
     fill::{self, Filled, Landing},
     flight::{self, FlightId, Lead, Seat},
     held::{Candidate, matches},
-    reply,
+    largest_body, reply,
 };
 use crate::{body::Body, metrics::Tier, node::Node};
 
@@ -82,12 +82,7 @@ impl Owner {
             return Some(self.signed(refusal, Handling::Refused("only-if-cached")));
         }
 
-        // What was never fresh may be personal, so each request must get the origin's word itself.
-        let never_fresh = |stale: &Candidate| {
-            let terms = &stale.held.record.facts.freshness;
-            terms.lifetime.is_zero() && !terms.public && self.ask.terms.cache.ttl.is_none()
-        };
-        if self.alone || found.as_ref().is_some_and(never_fresh) {
+        if self.alone || found.as_ref().is_some_and(|stale| !stale.may_collapse(&self.ask)) {
             return Box::pin(self.lead(None, found)).await;
         }
         match self.board() {
@@ -100,10 +95,11 @@ impl Owner {
 
     async fn look_up(&mut self) -> (Holdings, Option<Candidate>) {
         let (node, ask) = (self.node, &self.ask);
-        let holdings = Holdings::of(node, ask.key).await;
+        let mut holdings = Holdings::of(node, ask.key).await;
         let mut best = holdings.best(node, ask);
         if let Some(doubtful) = best.as_ref().ok().filter(|candidate| candidate.is_doubtful()) {
             node.invalidator.settled(node, &doubtful.held.record).await;
+            holdings = Holdings::of(node, ask.key).await;
             best = holdings.best(node, ask);
         }
         if let Some(any) = holdings.all().last() {
@@ -146,7 +142,7 @@ impl Owner {
             };
             match (&filled.landing, &filled.own) {
                 (Landing::Fetched(..), _) => node.cache.flights.note_shareable(&ask),
-                (Landing::Unshareable, Some((_, reason))) if says_much_about_the_key(reason) => {
+                (_, Some(own)) if own.speaks_for_the_key() => {
                     node.cache.flights.note_unshareable(&ask, node.clock.now());
                 }
                 _ => {}
@@ -177,24 +173,41 @@ impl Owner {
             return Some(answer);
         }
         match (filled.landing, filled.own) {
-            (landing, Some((response, reason))) => {
-                let shareable =
-                    matches!(landing, Landing::Erred) || !says_much_about_the_key(reason);
-                let basis = if shareable { Basis::Passing } else { Basis::Unshareable };
-                let handling = self.forwarded(Some(response.status()), Fate::Passed(reason));
-                let response = self.apply_conditions(response);
+            (_, Some(own)) => {
+                let basis =
+                    if own.speaks_for_the_key() { Basis::Unshareable } else { Basis::Passing };
+                let fate = Fate::Passed(own.reason.as_str());
+                let handling = self.forwarded(Some(own.response.status()), fate);
+                let response = self.apply_conditions(own.response);
                 Some(self.signed(Answer { response, tier: Tier::Origin, basis }, handling))
             }
             (Landing::Fetched(held, status), _) => {
+                let fate = self.fate_of(&held);
                 let mut answer = self.reply(&held, Tier::Origin).await?;
-                if self.ask.terms.cache.set_cookie != SetCookie::Strip {
+                if self.ask.terms.storage.cache.set_cookie != SetCookie::Strip {
                     let cookies =
                         filled.cookies.into_iter().map(|cookie| (header::SET_COOKIE, cookie));
                     answer.response.headers_mut().extend(cookies);
                 }
-                Some(self.signed(answer, self.forwarded(Some(status), Fate::Stored)))
+                Some(self.signed(answer, self.forwarded(Some(status), fate)))
+            }
+            (Landing::Copied(held, credit), _) => {
+                let fate = self.fate_of(&held);
+                self.shared(Landing::Copied(held, credit), fate).await
             }
             (landing, _) => self.shared(landing, Fate::Stored).await,
+        }
+    }
+
+    /// What is becoming of a response that may be stored.
+    fn fate_of(&self, held: &Held) -> Fate {
+        let Content::Arriving(download) = &held.content else { return Fate::Stored };
+        match held.content.length() {
+            _ if download.is_being_stored() => Fate::Stored,
+            Some(length) if length > largest_body(self.node) => Fate::Passed("too-large"),
+            // It is kept in memory.
+            Some(..=CHUNK) => Fate::Stored,
+            _ => Fate::Passed("no-room"),
         }
     }
 
@@ -308,9 +321,4 @@ impl Owner {
         self.node.signature.sign(answer.response.headers_mut(), handling);
         answer
     }
-}
-
-/// Whether other requests for the key are likely to fail to share for the same reason.
-fn says_much_about_the_key(reason: &str) -> bool {
-    !matches!(reason, "request" | "head" | "fragment")
 }

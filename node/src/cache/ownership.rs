@@ -1,6 +1,6 @@
 //! Following placement: after a change, copies go to new places and the old ones are evicted first.
 
-use std::time::Duration;
+use std::{ops::ControlFlow, time::Duration};
 
 use shoal_membership::{Member, View};
 use shoal_storage::Listing;
@@ -30,7 +30,11 @@ pub(crate) async fn follow_placement(node: &'static Node) {
             tokio::select! { () = changed.notified() => {}, () = node.crowds.pins.changed.notified() => {} }
             tokio::time::sleep(SETTLING).await;
             if !node.membership.glance().peers.is_empty() {
-                scan(node, mark_if_unowned).await;
+                let visit = |listing: &_| {
+                    mark_if_unowned(node, listing);
+                    ControlFlow::Continue(())
+                };
+                scan(node, || false, visit).await;
                 tracing::debug!("marked unowned copies for eviction");
             }
         }

@@ -14,6 +14,7 @@ use super::{Ask, Content, Download, Held, Record, stored_body};
 use crate::{
     body::{Body, Broken},
     node::Node,
+    peer::Pace,
 };
 
 /// A response's head, and what is to follow it.
@@ -71,7 +72,7 @@ async fn from_file(
     let (held, ask) = (held.clone(), ask.clone());
     let read = move |part: Option<Range<u64>>| {
         let (held, ask) = (held.clone(), ask.clone());
-        async move { read(node, &held, part, Some(ask)).await }
+        async move { read(node, &held, part, Some(ask), Pace::Client).await }
     };
     let body = match std::mem::replace(&mut plan.follows, Follows::Nothing) {
         Follows::Nothing => Body::EMPTY,
@@ -88,6 +89,7 @@ pub(crate) async fn read(
     held: &Held,
     part: Option<Range<u64>>,
     ask: Option<Arc<Ask>>,
+    pace: Pace,
 ) -> Result<Body, Broken> {
     let length = held.content.length();
     let (start, end) = part.map_or((0, length), |part| (part.start, Some(part.end)));
@@ -103,7 +105,7 @@ pub(crate) async fn read(
         (Content::File(file), _) => Download::of_gaps(node, held, file).await?,
         (Content::Arriving(download), _) => download.clone(),
     };
-    download.read(start, end, ask).await
+    download.read(start, end, ask, pace).await
 }
 
 impl Plan {

@@ -35,8 +35,8 @@ struct Transfer {
 /// How to tell that another source has the same version.
 enum Proof {
     Validator(StrongValidator),
-    /// The hash of what was sent. The new body must start with the same bytes.
-    Prefix(Box<Xxh3>),
+    /// The hash of what was sent, from this offset on. The new body must have the same bytes there.
+    Prefix(u64, Box<Xxh3>),
 }
 
 pub(super) fn protect(node: &'static Node, ask: Arc<Ask>, answer: &mut Answer, relayed: bool) {
@@ -45,20 +45,25 @@ pub(super) fn protect(node: &'static Node, ask: Arc<Ask>, answer: &mut Answer, r
         return;
     }
     let validator = StrongValidator::of(response.headers()).filter(|_| ask.method == Method::GET);
-    let (at, proof) = match (response.status(), validator, ContentRange::parse(response.headers()))
-    {
-        (StatusCode::OK, Some(validator), _) => (0, Proof::Validator(validator)),
-        (StatusCode::PARTIAL_CONTENT, Some(validator), Some(range)) => {
-            (range.part.start, Proof::Validator(validator))
-        }
-        // Hashing every hit from this node's own disk would cost more than its rare failure.
-        (StatusCode::OK, None, _) if relayed || answer.tier != Tier::Disk => {
-            (0, Proof::Prefix(Box::default()))
-        }
+    let at = match (response.status(), ContentRange::parse(response.headers())) {
+        (StatusCode::OK, _) => 0,
+        (StatusCode::PARTIAL_CONTENT, Some(range)) => range.part.start,
         _ => return,
     };
+    let is_from_own_disk = !relayed && answer.tier == Tier::Disk;
+    // What was sent of a body that was still to be verified may be wrong, whatever its validator.
+    let may_be_unverified = ask.terms.storage.has_digest && !is_from_own_disk;
+    let proof = match validator {
+        _ if may_be_unverified => Proof::Prefix(at, Box::default()),
+        Some(validator) => Proof::Validator(validator),
+        // Hashing every hit from this node's own disk would cost more than its rare failure.
+        None if response.status() == StatusCode::OK && !is_from_own_disk => {
+            Proof::Prefix(0, Box::default())
+        }
+        None => return,
+    };
     let body = response.body_mut();
-    let (end, needs_bytes) = (body.left().map(|n| at + n), matches!(proof, Proof::Prefix(_)));
+    let (end, needs_bytes) = (body.left().map(|n| at + n), matches!(proof, Proof::Prefix(..)));
     let guard = move |body: Body, at| {
         let length = body.left();
         let transfer =
@@ -97,7 +102,7 @@ impl Transfer {
             match self.body.try_next().await {
                 Ok(Some(piece)) => {
                     (self.at, self.failures) = (self.at + piece.len() as u64, 0);
-                    if let Proof::Prefix(hash) = &mut self.proof {
+                    if let Proof::Prefix(_, hash) = &mut self.proof {
                         hash.update(&piece);
                     }
                     return Ok(Some(piece));
@@ -120,8 +125,12 @@ impl Transfer {
             audience: Audience::Nobody,
             ..Ask::clone(&self.ask)
         };
-        if matches!(self.proof, Proof::Validator(_)) && self.at > 0 {
-            let range = RangeSpec::From { start: self.at, end: self.end }.to_string();
+        let from = match self.proof {
+            Proof::Validator(_) => self.at,
+            Proof::Prefix(from, _) => from,
+        };
+        if from > 0 || (self.ask.range().is_some() && self.ask.terms.storage.has_digest) {
+            let range = RangeSpec::From { start: from, end: self.end }.to_string();
             ask.headers.insert(header::RANGE, HeaderValue::try_from(range).ok()?);
         }
         let (head, mut body) = entry::route(self.node, ask.into()).await.0.response.into_parts();
@@ -136,10 +145,11 @@ impl Transfer {
                 let same = StrongValidator::of(&head.headers).as_ref() == Some(validator);
                 return same.then(|| body.slice(skip, length));
             }
-            Proof::Prefix(sent) => sent.digest128(),
+            Proof::Prefix(_, sent) if start == from => sent.digest128(),
+            Proof::Prefix(..) => return None,
         };
         let (mut seen, mut after, same_length) =
-            (Xxh3::new(), Bytes::new(), body.left() == self.end);
+            (Xxh3::new(), Bytes::new(), body.left().map(|left| start + left) == self.end);
         while skip > 0 && same_length {
             after = body.try_next().await.ok()??;
             let before = after.split_to(skip.min(after.len() as u64) as usize);

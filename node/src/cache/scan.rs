@@ -1,29 +1,46 @@
 //! Going through everything on disk without getting in the way of requests.
 
-use std::time::Instant;
+use std::{ops::ControlFlow, time::Instant};
 
 use shoal_storage::Listing;
 
 use super::Record;
-use crate::{disk_threads::blocking, node::Node};
+use crate::{disk_threads::in_bulk, node::Node};
 
 const PAGE: usize = 512;
 /// A scan rests so many times as long as it works.
 const REST: u32 = 30;
 
-/// `visit` runs where it may block.
-pub(crate) async fn scan(node: &'static Node, visit: fn(&Node, &Listing<Record>)) {
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Scanned {
+    All,
+    /// The visitor has broken it off.
+    Part,
+    Failed,
+}
+
+/// `visit` runs where it may block. The scan does not rest while it `is_urgent`.
+pub(crate) async fn scan(
+    node: &'static Node,
+    is_urgent: impl Fn() -> bool,
+    visit: impl Fn(&Listing<Record>) -> ControlFlow<()> + Copy + Send + 'static,
+) -> Scanned {
     let mut after = None;
     loop {
         let began = Instant::now();
-        after = blocking(move || {
-            let page = node.store.list(after.as_ref(), PAGE).ok()?;
-            page.iter().inspect(|listing| visit(node, listing)).last().map(|listing| listing.key)
-        })
-        .await;
-        if after.is_none() {
-            return;
+        let step = in_bulk(move || {
+            let page = node.store.list(after.as_ref(), PAGE).map_err(|_| Scanned::Failed)?;
+            if page.iter().try_for_each(visit).is_break() {
+                return Err(Scanned::Part);
+            }
+            page.last().map(|listing| listing.key).ok_or(Scanned::All)
+        });
+        match step.await.unwrap_or(Err(Scanned::Failed)) {
+            Ok(last) => after = Some(last),
+            Err(end) => return end,
         }
-        tokio::time::sleep(began.elapsed() * REST).await;
+        if !is_urgent() {
+            tokio::time::sleep(began.elapsed() * REST).await;
+        }
     }
 }

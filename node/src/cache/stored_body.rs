@@ -8,7 +8,7 @@ use shoal_storage::{BodyFile, BodyReader};
 
 use crate::{
     body::{Body, Broken},
-    disk_threads::blocking,
+    disk_threads::reading,
 };
 
 /// What one reader has in memory at a time.
@@ -73,7 +73,7 @@ pub(super) async fn open(file: &Arc<BodyFile>) -> Result<BodyReader, Broken> {
         return Ok(reader);
     }
     let file = file.clone();
-    Ok(blocking(move || BodyReader::open(&file)).await?)
+    Ok(reading(move || BodyReader::open(&file)).await??)
 }
 
 /// Some bytes from the start of `part`.
@@ -84,7 +84,7 @@ pub(super) async fn piece(reader: &BodyReader, part: Range<u64>) -> Result<Bytes
         return Ok(bytes);
     }
     let reader = reader.clone();
-    Ok(blocking(move || reader.read(part)).await?)
+    Ok(reading(move || reader.read(part)).await??)
 }
 
 impl From<shoal_storage::Error> for Broken {

@@ -44,6 +44,9 @@ table! {
         data_dir: Option<PathBuf>,
         /// The most that the data directory may hold.
         disk_size: ByteSize = "10GiB",
+        /// The room that is left free on the data directory's volume, by evicting. Unless set, a
+        /// twentieth of the volume, from 16 MiB to 1 GiB.
+        min_free: Option<ByteSize>,
         /// The memory for cached objects, the local cache included.
         memory_size: ByteSize = "256MiB",
         /// Time to invalidate: how long a write's invalidation waits before peers are told.

@@ -11,7 +11,7 @@ use shoal_policy::crowd::{Pins, Spread};
 use shoal_storage::DataDir;
 use tokio::sync::{Mutex, Notify};
 
-use crate::{cache::Ask, disk_threads::blocking, node::Node};
+use crate::{cache::Ask, disk_threads::saving, node::Node};
 
 const FILE: &str = "pins.json";
 
@@ -59,7 +59,8 @@ impl Pinboard {
         change(&mut pins)?;
         if pins != *self.current() {
             let json = serde_json::to_vec_pretty(&pins).map_err(|error| error.to_string())?;
-            let saved = blocking(move || node.dir.write(FILE, &json)).await;
+            let saved = saving(move || node.dir.write(FILE, &json)).await;
+            let saved = saved.unwrap_or_else(|hung| Err(std::io::Error::other(hung)));
             saved.map_err(|error| format!("cannot save the pins: {error}"))?;
             let digest = pins.digest();
             self.pins.store(Arc::new(pins));

@@ -14,7 +14,7 @@ use tokio::{sync::mpsc, time::MissedTickBehavior};
 use tracing::{info, warn};
 
 use super::{Crowds, Outlook, bulletin::News};
-use crate::{disk_threads::blocking, metrics::METRICS, node::Node, origin};
+use crate::{disk_threads::saving, metrics::METRICS, node::Node, origin};
 
 pub(super) const HISTORY: &str = "history.json";
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -116,7 +116,7 @@ impl Crowds {
         }) {
             let history = bursts.history().clone();
             // A disk that refuses this is reported by the store.
-            tokio::spawn(blocking(move || node.dir.write(HISTORY, &serde_json::to_vec(&history)?)));
+            tokio::spawn(saving(move || node.dir.write(HISTORY, &serde_json::to_vec(&history)?)));
         }
         let own_widths: Vec<_> = bursts.widths().collect();
         let mut widths = HashMap::new();

@@ -2,7 +2,7 @@
 
 use std::{
     io,
-    net::{IpAddr, SocketAddr, ToSocketAddrs, UdpSocket},
+    net::SocketAddr,
     time::{Duration, SystemTime},
 };
 
@@ -56,17 +56,13 @@ impl Identity {
         dir.write(FILE, &serde_json::to_vec_pretty(self)?)
     }
 
-    pub(super) fn member(&self, config: &Config, addr: SocketAddr, mut http: SocketAddr) -> Member {
-        if http.ip().is_unspecified() {
-            http.set_ip(addr.ip());
-        }
-        let url = config.public_url.as_deref().map(|url| url.trim_end_matches('/').to_owned());
+    pub(super) fn member(&self, config: &Config, addr: SocketAddr, http: SocketAddr) -> Member {
         let profile = Profile {
             name: config.name.clone().unwrap_or_else(host_name),
             zone: config.zone.clone(),
             weight: Weight::new(config.weight().0),
             role: self.role,
-            url: url.unwrap_or_else(|| format!("http://{http}")),
+            url: super::address::public_url(config, addr, http),
         };
         Member { id: self.id, addr, boot: self.boot, liveness: Liveness::Alive, profile }
     }
@@ -81,33 +77,6 @@ pub(super) fn own_secret(dir: &DataDir) -> Result<Secret> {
             .with_context(|| format!("cannot write {}", path.display()))?;
     }
     Ok(Secret::read(&path)?)
-}
-
-/// The address at which peers reach a node that listens on `bound`. Blocks.
-pub(super) fn advertised(config: &Config, bound: SocketAddr) -> Result<SocketAddr> {
-    if let Some(address) = config.advertise {
-        return Ok(address.0);
-    } else if !bound.ip().is_unspecified() {
-        return Ok(bound);
-    }
-    // Connecting a UDP socket sends nothing, but makes the kernel choose a route.
-    let route_to = |peer: SocketAddr| -> Option<IpAddr> {
-        let socket = UdpSocket::bind((bound.ip(), 0)).ok()?;
-        socket
-            .connect(peer)
-            .and_then(|()| socket.local_addr())
-            .ok()
-            .map(|at| at.ip().to_canonical())
-    };
-    let seeds = config.seeds.iter().flat_map(|seed| seed.0.to_socket_addrs()).flatten();
-    let routes: Vec<_> = seeds.filter_map(route_to).collect();
-    // An address reserved for documentation, so the default route is the one that matches.
-    let default_route = || route_to(([192, 0, 2, 1], 9).into());
-    let ip = routes.iter().copied().min_by_key(IpAddr::is_loopback).or_else(default_route);
-    let ip = ip.with_context(|| {
-        format!("cannot tell at which address peers reach {bound}; give it with --advertise")
-    })?;
-    Ok(SocketAddr::new(ip, bound.port()))
 }
 
 fn host_name() -> String {

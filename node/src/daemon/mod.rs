@@ -1,5 +1,6 @@
 //! The life of the process: start, signals, and a clean stop.
 
+mod address;
 mod identity;
 mod logging;
 mod reload;
@@ -31,7 +32,7 @@ use crate::{
     clock::{self, Clock},
     config::{Config, Flags},
     crowd::{self, Crowds},
-    disk_threads::{DISK_THREADS, blocking},
+    disk_threads::{self, BLOCKING_THREADS, is_hung, saving},
     front::{self, AccessLog, Door, Load},
     invalidation::{self, Invalidator},
     monitor,
@@ -73,12 +74,15 @@ pub fn run_while(flags: &Flags, work: impl AsyncFnOnce(Door) -> Result<()>) -> R
             builder
         }
     };
-    let runtime = builder.max_blocking_threads(DISK_THREADS).enable_all().build()?;
+    let runtime = builder.max_blocking_threads(BLOCKING_THREADS).enable_all().build()?;
     let (node, outcome) = runtime.block_on(live(flags, checked, ports, work))?;
     runtime.shutdown_timeout(Duration::from_secs(5));
     node.access_log.close();
-    node.invalidator.close();
-    node.store.close();
+    // Closing would wait for ever. The next start finds them as it would after a crash.
+    if !is_hung() {
+        node.invalidator.close();
+        node.store.close();
+    }
     info!("stopped");
     outcome
 }
@@ -127,7 +131,8 @@ fn start(
     socket: UdpSocket,
     http: SocketAddr,
 ) -> Result<&'static Node> {
-    let advertised = identity::advertised(&checked.config, socket.local_addr()?)?;
+    let bound = socket.local_addr()?;
+    let advertised = address::advertised(&checked.config, bound)?;
     let path = checked.config.data_dir.clone().or_else(shoal_api::default_data_dir);
     let dir = DataDir::open(&path.context("there is no home directory; give --data-dir")?)?;
     let unwritable = || format!("cannot write to the data directory {}", dir.path().display());
@@ -148,8 +153,10 @@ fn start(
             policy: config.cache.eviction.into(),
         },
     )?;
+    store.set_min_free(config.min_free.map(|size| Size(size.0)));
     let remembered = identity.peers.iter().map(|peer| peer.id);
-    let invalidator = Invalidator::open(&dir, config, &clock, remembered)?;
+    let invalidator =
+        Invalidator::open(&dir, config, &clock, had_identity || had_clock, remembered)?;
     if had_identity != had_clock {
         warn!("the node's identity or its clock was lost; all that it holds will be revalidated");
         invalidator.doubt_until(clock.now());
@@ -188,18 +195,23 @@ fn start(
         has_joined: Default::default(),
         is_stopping: false.into(),
     }));
+    node.invalidator.notice_repairs(node);
+    node.invalidator.save_now();
+    tokio::spawn(disk_threads::watchdog());
     tokio::spawn(peer::serve(node, callers));
     tokio::spawn(cache::send_offers(node, offers));
     tokio::spawn(invalidation::keep_watch(node));
+    tokio::spawn(invalidation::track_overdue(node));
     tokio::spawn(invalidation::deliver(node));
     tokio::spawn(invalidation::sweep(node));
     tokio::spawn(roster::join(node));
     tokio::spawn(roster::follow(node));
+    tokio::spawn(address::correct_while_alone(node, bound, http));
     tokio::spawn(cache::follow_placement(node));
     tokio::spawn(cache::drain_when_told(node));
     tokio::spawn(monitor::watch(node));
     tokio::spawn(crowd::watch(node));
-    tokio::spawn(renew_clock(node));
+    tokio::spawn(renew_leases(node));
     Ok(node)
 }
 
@@ -222,11 +234,16 @@ async fn stop(node: &'static Node, closing: &CancellationToken) {
     node.invalidator.flush_all(node).await;
 }
 
-async fn renew_clock(node: &'static Node) {
+/// Renews the clock's lease and the journal's reserve. On an idle node this also finds a hung disk.
+async fn renew_leases(node: &'static Node) {
     loop {
         tokio::time::sleep(clock::RENEWAL).await;
         // A disk that refuses this is reported by the store.
-        let _ = blocking(|| node.clock.renew(&node.dir)).await;
+        let _ = saving(|| {
+            node.invalidator.keep_reserve(&node.settings.load().config);
+            node.clock.renew(&node.dir)
+        })
+        .await;
     }
 }
 

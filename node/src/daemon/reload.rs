@@ -25,6 +25,7 @@ pub(crate) async fn reload(node: &'static Node) -> Result<Vec<String>, String> {
     }
     *node.reload_error.lock() = outcome.clone().err();
 
+    node.store.set_min_free(config.min_free.map(|size| shoal_storage::Size(size.0)));
     node.duplicator.set_interval(config.cluster.copy_interval.0);
     node.membership.set_seeds(config.seeds.iter().map(|seed| seed.0.clone()).collect());
     node.membership

@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 use tracing::{info, warn};
 
 use super::identity::Identity;
-use crate::{disk_threads::blocking, node::Node};
+use crate::{disk_threads::saving, node::Node};
 
 /// How long requests wait for the first peer.
 const JOIN_PATIENCE: Duration = Duration::from_secs(1);
@@ -93,8 +93,9 @@ impl Node {
             view.peers.iter().map(|peer| Member { liveness: Liveness::Down, ..peer.clone() });
         let current = Identity { role, since, peers: peers.collect(), ..*saved };
         if current != *saved {
-            let saving = blocking(move || current.save(&self.dir).map(|()| current));
-            *saved = saving.await.map_err(|error| error.to_string())?;
+            let written = saving(move || current.save(&self.dir).map(|()| current)).await;
+            *saved =
+                written.map_err(|hung| hung.to_string())?.map_err(|error| error.to_string())?;
         }
         Ok(())
     }

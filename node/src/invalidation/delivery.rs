@@ -9,16 +9,16 @@ use serde::{Deserialize, Serialize};
 use shoal_membership::{Boot, NodeId};
 use shoal_policy::{
     Stamp,
-    invalidation::{Aim, Exchange, Ledger, LogId, Mark, Progress, Seq, Trade},
+    invalidation::{Aim, Epoch, Exchange, Ledger, LogId, Mark, Position, Progress, Seq, Trade},
 };
 use tokio::sync::OwnedMutexGuard;
 
 use super::Invalidator;
-use crate::{metrics::METRICS, node::Node, peer};
+use crate::{codec::Appended, metrics::METRICS, node::Node, peer};
 
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 /// Exchanges with one peer in one go. Each carries a bounded share of what it lacks.
-const MAX_EXCHANGES: usize = 1024;
+pub(super) const MAX_EXCHANGES: usize = 1024;
 
 /// An exchange, and what else its sender has to say about itself.
 #[derive(Debug, Serialize, Deserialize)]
@@ -29,18 +29,32 @@ pub(crate) struct Gossip {
     /// The sender's log and clock, by which the times in its cookies are read.
     log: LogId,
     clock: Stamp,
+    /// In an answer: whether all the marks that the sender has are durable there.
+    #[serde(default, skip_serializing_if = "Appended::is_absent")]
+    is_saved: Appended<bool>,
+}
+
+/// What a peer has answered to one exchange. The marks that it brought have been taken in.
+pub(super) struct Heard {
+    pub(super) position: Position,
+    pub(super) caught_up: bool,
+    pub(super) is_saved: bool,
 }
 
 #[derive(Default)]
 pub(super) struct Peer {
     /// Held while trading with it. Whoever waits for this often finds its marks delivered.
-    trading: Arc<tokio::sync::Mutex<()>>,
-    known: Mutex<Known>,
+    pub(super) trading: Arc<tokio::sync::Mutex<()>>,
+    pub(super) known: Mutex<Known>,
 }
 
 #[derive(Default)]
-struct Known {
+pub(super) struct Known {
     progress: Progress,
+    /// How far it has saved this run's log. It may have applied more, in memory.
+    saved: Progress,
+    /// A life of the peer, and the epoch up to which it had every mark that is logged here.
+    pub(super) acknowledged: Option<(Boot, Epoch)>,
     /// The next trade with it is a repair, whoever begins it.
     repair: bool,
     /// The life of the peer whose marks this node last had in full.
@@ -50,15 +64,25 @@ struct Known {
 }
 
 impl Invalidator {
-    /// Answers a peer's exchange. What that brought is durable before the peer hears so.
-    pub(crate) async fn trade(&'static self, node: &'static Node, theirs: Gossip) -> Gossip {
+    /// Answers a peer's exchange, once what that brought is durable or has proved not to be.
+    ///
+    /// An earlier release would take any answer to its marks for durable, so it may get none.
+    pub(crate) async fn trade(
+        &'static self,
+        node: &'static Node,
+        theirs: Gossip,
+    ) -> Option<Gossip> {
         let position = theirs.exchange.position.clone();
+        let needs_durable = theirs.is_saved.is_absent() && theirs.exchange.marks() > 0;
         self.take_in(node, theirs);
-        self.save(node).await;
-        self.gossip(node, |ledger, now| ledger.answer(&position, now))
+        // Made first, so that it speaks of no mark which arrives during the commit.
+        let mut ours = self.gossip(node, |ledger, now| ledger.answer(&position, now));
+        let is_saved = self.save(node).await;
+        ours.is_saved = Appended(Some(is_saved));
+        (is_saved || !needs_durable).then_some(ours)
     }
 
-    /// Applies marks now and tells the peers. Returns those that have them.
+    /// Applies marks now and tells the peers. Returns the nodes where they are durable.
     pub(crate) async fn publish(
         &'static self,
         node: &'static Node,
@@ -71,19 +95,20 @@ impl Invalidator {
         self.flush(node).await
     }
 
-    /// Saves what is published and sends it to every live peer. Returns those that have it.
+    /// Saves what is published and sends it to every live peer. Returns the nodes where it is durable.
     pub(crate) async fn flush(&'static self, node: &'static Node) -> Vec<NodeId> {
         let (_, seq) = self.own_head();
         let view = node.membership.view();
         let pushes = view.live_peers().map(|member| async move {
             let peer = self.peer(member.id);
             let turn = peer.trading.clone().lock_owned().await;
-            if !peer.has(seq) {
+            if !peer.has_saved(seq) {
                 self.trade_with(node, member.id, Aim::Push, turn).await;
             }
-            peer.has(seq).then_some(member.id)
+            peer.has_saved(seq).then_some(member.id)
         });
-        tokio::join!(join_all(pushes), self.save(node)).0.into_iter().flatten().collect()
+        let (peers, is_saved) = tokio::join!(join_all(pushes), self.save(node));
+        peers.into_iter().flatten().chain(is_saved.then_some(node.id)).collect()
     }
 
     /// Ends every wait, as a node does before it stops.
@@ -113,7 +138,7 @@ impl Invalidator {
         (ledger.own_log(), ledger.published())
     }
 
-    fn peer(&self, id: NodeId) -> Arc<Peer> {
+    pub(super) fn peer(&self, id: NodeId) -> Arc<Peer> {
         self.peers.entry(id).or_default().clone()
     }
 
@@ -128,21 +153,23 @@ impl Invalidator {
         let aim = if std::mem::take(&mut peer.known.lock().repair) { Aim::Repair } else { aim };
         let mut trade = Trade::new(aim, &self.ledger.lock());
         for _ in 0..MAX_EXCHANGES {
-            let (asked, mut progress) = (node.clock.now(), peer.known.lock().progress);
-            let ours = self.gossip(node, |ledger, now| trade.ask(ledger, progress, now));
-            let Ok(theirs) = peer::trade_marks(node, id, ours).await else {
+            let asked = node.clock.now();
+            let mut progress = peer.known.lock().progress;
+            let question = |ledger: &Ledger, now| trade.ask(ledger, progress, now);
+            let Some(Heard { position, caught_up, is_saved }) =
+                self.exchange_with(node, id, question).await
+            else {
                 return;
             };
-            let (position, caught_up) = (theirs.exchange.position.clone(), theirs.caught_up);
-            if self.take_in(node, theirs) {
-                self.save(node).await;
-            }
             let outcome = trade.hear(&self.ledger.lock(), &mut progress, &position);
             if outcome.has_all {
                 self.trust.has_read(id, caught_up, asked, node);
             }
             let mut known = peer.known.lock();
             known.progress = progress;
+            if is_saved {
+                known.saved = progress;
+            }
             if outcome.has_all {
                 known.boot = boot;
             }
@@ -152,12 +179,48 @@ impl Invalidator {
         }
     }
 
+    /// One question and its answer.
+    pub(super) async fn exchange_with(
+        &'static self,
+        node: &'static Node,
+        id: NodeId,
+        ask: impl FnOnce(&Ledger, Stamp) -> Exchange,
+    ) -> Option<Heard> {
+        let boot = node.membership.glance().member(id)?.boot;
+        let mut epoch = Epoch::NONE;
+        let ours = self.gossip(node, |ledger, now| {
+            epoch = ledger.marks().epoch();
+            ask(ledger, now)
+        });
+        let asked_from = ours.exchange.position.clone();
+        let theirs = peer::trade_marks(node, id, ours).await.ok()?;
+        let heard = Heard {
+            position: theirs.exchange.position.clone(),
+            caught_up: theirs.caught_up,
+            is_saved: theirs.is_saved.0.unwrap_or(true),
+        };
+        if heard.position.covers(&asked_from) {
+            self.peer(id).known.lock().acknowledged = Some((boot, epoch));
+        }
+        if self.take_in(node, theirs) {
+            self.save(node).await;
+        }
+        Some(heard)
+    }
+
     fn gossip(&self, node: &Node, say: impl FnOnce(&Ledger, Stamp) -> Exchange) -> Gossip {
         let (ledger, clock) = (self.ledger.lock(), node.clock.now());
         let exchange = say(&ledger, clock);
         METRICS.marks_sent.add(exchange.marks() as u64);
-        let caught_up = self.trust.doubt(clock) == Stamp::NEVER;
-        Gossip { from: node.id, exchange, caught_up, log: ledger.own_log(), clock }
+        let caught_up = self.trust.is_caught_up(clock);
+        Gossip {
+            from: node.id,
+            exchange,
+            caught_up,
+            log: ledger.own_log(),
+            clock,
+            is_saved: Appended(Some(false)),
+        }
     }
 
     /// Says whether any mark was new.
@@ -175,6 +238,10 @@ impl Invalidator {
 impl Peer {
     fn has(&self, seq: Seq) -> bool {
         self.known.lock().progress.has(seq)
+    }
+
+    fn has_saved(&self, seq: Seq) -> bool {
+        self.known.lock().saved.has(seq)
     }
 }
 

@@ -6,12 +6,17 @@ use std::{
 };
 
 use anyhow::Result;
-use shoal_policy::invalidation::{Row, RowKey};
-use shoal_storage::{Change, DataDir, Journal};
+use shoal_policy::invalidation::{Row, RowKey, Unsaved};
+use shoal_storage::{Change, DataDir, Journal, Size};
 use tracing::{error, info};
 
 use super::Invalidator;
-use crate::{codec, disk_threads::blocking, node::Node};
+use crate::{
+    codec,
+    config::Config,
+    disk_threads::{saving, unless_hung},
+    node::Node,
+};
 
 pub(super) struct Saver {
     journal: Journal,
@@ -20,17 +25,43 @@ pub(super) struct Saver {
     failing: AtomicBool,
 }
 
+/// Rows on their way to the journal. Whichever are left when it is dropped go back to the ledger.
+struct Batch {
+    invalidator: &'static Invalidator,
+    rows: Unsaved,
+    /// It goes along, so that a caller who gives up cannot let others past the commit.
+    _turn: tokio::sync::MutexGuard<'static, ()>,
+}
+
+impl Drop for Batch {
+    fn drop(&mut self) {
+        if !self.rows.is_empty() {
+            self.invalidator.ledger.lock().return_unsaved(std::mem::take(&mut self.rows));
+        }
+    }
+}
+
 impl Saver {
     /// Blocks.
-    pub(super) fn open(dir: &DataDir) -> Result<(Self, BTreeMap<RowKey, Row>)> {
+    pub(super) fn open(
+        dir: &DataDir,
+        config: &Config,
+        has_run_before: bool,
+    ) -> Result<(Self, BTreeMap<RowKey, Row>)> {
         let journal = Journal::open(dir)?;
-        let (mut rows, mut lost_rows) = (BTreeMap::new(), journal.was_damaged());
+        journal.keep_reserve(Size(config.disk_size.0));
+        let is_missing = has_run_before && journal.was_missing();
+        if is_missing {
+            error!("the journal is lost; all that this node holds will be revalidated");
+        }
+        let mut lost_rows = journal.was_damaged() || is_missing;
+        let mut rows = BTreeMap::new();
         journal.read(|key, row| match codec::decode(key).zip(codec::decode(row)) {
             Some((key, row)) => drop(rows.insert(key, row)),
             None => lost_rows = true,
         })?;
-        let (committing, failing) = Default::default();
-        Ok((Self { journal, lost_rows, committing, failing }, rows))
+        let committing = tokio::sync::Mutex::new(());
+        Ok((Self { journal, lost_rows, committing, failing: AtomicBool::new(false) }, rows))
     }
 
     pub(super) fn has_lost_rows(&self) -> bool {
@@ -41,31 +72,50 @@ impl Saver {
 impl Invalidator {
     /// Returns once every change so far is durable, or with false if the disk refuses.
     pub(crate) async fn save(&'static self, node: &'static Node) -> bool {
-        let saver = &self.journal;
-        let turn = saver.committing.lock().await;
-        let rows = self.ledger.lock().take_unsaved();
-        if rows.is_empty() {
+        let Ok(turn) = unless_hung(self.journal.committing.lock()).await else { return false };
+        let batch = self.take_batch(turn);
+        if batch.rows.is_empty() {
             return true;
         }
-        // The turn goes along, so that a caller who gives up cannot let others past the commit.
         let _running = node.tasks.token();
-        blocking(move || {
-            let _turn = turn;
-            let changes = rows.iter().map(|(key, row)| match row {
-                Some(row) => Change::Put(codec::encode(key), codec::encode(row)),
-                None => Change::Delete(codec::encode(key)),
-            });
-            let result = saver.journal.commit(&changes.collect::<Vec<_>>());
-            match (&result, saver.failing.swap(result.is_err(), Relaxed)) {
-                (Err(error), false) => {
-                    error!(%error, "cannot save invalidations; will keep trying")
-                }
-                (Ok(()), true) => info!("invalidations are saved again"),
-                _ => {}
-            }
-            result.map_err(|_| self.ledger.lock().return_unsaved(rows)).is_ok()
-        })
-        .await
+        saving(move || self.commit(batch)).await.unwrap_or(false)
+    }
+
+    /// For the start, when doubt must be durable before anything is served. Blocks.
+    pub(crate) fn save_now(&'static self) {
+        if let Ok(turn) = self.journal.committing.try_lock() {
+            self.commit(self.take_batch(turn));
+        }
+    }
+
+    /// Tops up the room that is set aside for the journal. Blocks.
+    pub(crate) fn keep_reserve(&self, config: &Config) {
+        self.journal.journal.keep_reserve(Size(config.disk_size.0));
+    }
+
+    fn take_batch(&'static self, turn: tokio::sync::MutexGuard<'static, ()>) -> Batch {
+        Batch { invalidator: self, rows: self.ledger.lock().take_unsaved(), _turn: turn }
+    }
+
+    /// Blocks.
+    fn commit(&self, mut batch: Batch) -> bool {
+        if batch.rows.is_empty() {
+            return true;
+        }
+        let changes = batch.rows.iter().map(|(key, row)| match row {
+            Some(row) => Change::Put(codec::encode(key), codec::encode(row)),
+            None => Change::Delete(codec::encode(key)),
+        });
+        let result = self.journal.journal.commit(&changes.collect::<Vec<_>>());
+        match (&result, self.journal.failing.swap(result.is_err(), Relaxed)) {
+            (Err(error), false) => error!(%error, "cannot save invalidations; will keep trying"),
+            (Ok(()), true) => info!("invalidations are saved again"),
+            _ => {}
+        }
+        if result.is_ok() {
+            batch.rows.clear();
+        }
+        result.is_ok()
     }
 
     pub(crate) fn is_saving(&self) -> bool {

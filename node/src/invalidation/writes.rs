@@ -11,15 +11,19 @@ use shoal_policy::{
 
 use super::Invalidator;
 use crate::{
+    cache::Facts,
     config::ReadYourWrites,
     metrics::METRICS,
     node::{Node, Settings},
     origin::resolve,
-    site::{Site, Terms, split_url},
+    site::{Site, Terms, path_of, split_url},
 };
 
 /// How long after its TTI a cookie still speaks for a mark, which may be slow to arrive.
 pub(crate) const DELIVERY: Duration = Duration::from_secs(10);
+
+/// How long the response that ends an entry waits for the peers to end their copies.
+const WITHDRAWAL: Duration = Duration::from_secs(1);
 
 /// An unsafe request that has been to the origin.
 pub(crate) struct Write<'a> {
@@ -40,6 +44,8 @@ impl Write<'_> {
         if self.took_effect {
             tags.extend(site.conflicts.write_tags(self.method, self.target));
             targets.push(self.target.to_owned());
+            // A query often says how to write, and not what: an upload's id, or a signature.
+            targets.push(path_of(self.target).to_owned());
             let named = [header::LOCATION, header::CONTENT_LOCATION];
             targets.extend(
                 named.iter().filter_map(|name| self.target_named(self.response.get(name)?)),
@@ -96,7 +102,7 @@ impl Invalidator {
         own_writes.set_cookie(self.own_head().0, key, now).try_into().ok()
     }
 
-    /// Starts the marks' wait. Returns the peers that have them, which is none unless the TTI is 0.
+    /// Starts the marks' wait. Returns the nodes where they are durable: no peer, unless the TTI is 0.
     pub(crate) async fn delay(
         &'static self,
         node: &'static Node,
@@ -112,8 +118,15 @@ impl Invalidator {
             self.ledger.lock().write(mark, delay, now);
         }
         self.news.notify_one();
-        self.save(node).await;
-        Vec::new()
+        self.save(node).await.then_some(node.id).into_iter().collect()
+    }
+
+    /// Ends, on every node, the entries for a URL that were requested before `time`.
+    pub(crate) async fn withdraw(&'static self, node: &'static Node, facts: &Facts, time: Stamp) {
+        let selector = Selector::Url { site: facts.site.clone(), target: facts.target.clone() };
+        let mark = Mark { selector, strength: Strength::Hard };
+        self.ledger.lock().publish(mark, time - Duration::from_micros(1));
+        let _ = tokio::time::timeout(WITHDRAWAL, node.tasks.spawn(self.flush(node))).await;
     }
 
     pub(crate) fn read_cookie(

@@ -137,6 +137,8 @@ metrics! {
     disk_size_bytes: Gauge,
     /// 1 while the disk refuses writes.
     disk_failing: Gauge,
+    /// 1 while a read or a write of the disk is overdue.
+    disk_hung: Gauge,
     /// The memory that cached objects take.
     memory_used_bytes: Gauge,
     /// Members as this node sees them, itself included.

@@ -2,6 +2,7 @@
 
 mod credentials;
 mod endpoint;
+mod framing;
 mod pool;
 mod redirect;
 mod replay;
@@ -126,6 +127,8 @@ impl Upstream {
         }
         METRICS.origin_latency.observe(began.elapsed());
 
+        let had_range = errand.headers.contains_key(header::RANGE);
+        framing::check(&errand.method, had_range, &mut response)?;
         let is_stream = is_event_stream(response.headers());
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             tidy(response.headers_mut());

@@ -14,8 +14,8 @@ use super::{
 };
 use crate::{
     body::Body,
-    cache::{Answer, Ask, Copy, Offer, Uptake, Version, Wanted},
-    codec::Fields,
+    cache::{Answer, Ask, Copy, LookOptions, Offer, Uptake, Version, Wanted},
+    codec::{Appended, Fields},
     crowd::{Bulletin, Referral},
     invalidation::Gossip,
     metrics::{METRICS, Tier},
@@ -77,7 +77,8 @@ pub(crate) async fn look(
     key: Key,
     wanted: Wanted,
 ) -> Result<Option<Copy>, Failure> {
-    within(LOOK_PATIENCE, call(node, peer, &Request::Look { key, wanted })).await
+    let options = Appended(Some(LookOptions { takes_doubtful: true }));
+    within(LOOK_PATIENCE, call(node, peer, &Request::Look { key, wanted, options })).await
 }
 
 pub(crate) async fn read(

@@ -43,9 +43,18 @@ fn message<T: Serialize + DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     let framed = frame(&value);
     let (length, body) = framed.split_first_chunk().expect("a length");
     assert_eq!(u32::from_le_bytes(*length) as usize, body.len());
-    let extended = codec::decode::<T>(&[body, b"later"].concat()).expect("a frame that was sent");
-    assert_eq!(frame(&extended), framed);
-    assert!(codec::decode::<T>(&body[..body.len() - 1]).is_none());
+    let again = codec::decode::<T>(body).expect("a frame that was sent");
+    assert_eq!(frame(&again), framed);
+    // What follows may be read as an appended field, but changes none of the others.
+    let extended = codec::decode::<T>(&[body, b"later"].concat()).expect("a longer frame");
+    assert!(frame(&extended)[4..].starts_with(body));
+    // And only an appended field may be missing.
+    let cut = codec::decode::<T>(&body[..body.len() - 1]);
+    assert!(
+        cut.is_none_or(
+            |cut| frame(&cut).len() < framed.len() && body.starts_with(&frame(&cut)[4..])
+        )
+    );
     Some(value)
 }
 

@@ -19,6 +19,7 @@ use crate::{
     cache::{self, Answer, Ask, Hit, Holdings, Version},
     codec::Fields,
     crowd,
+    disk_threads::unless_hung,
     node::Node,
 };
 
@@ -52,8 +53,10 @@ impl Caller {
                     (.., Err(reason)) => self.refuse(reason).await,
                 }
             }
-            Ok(Ok(Request::Look { key, wanted })) => {
-                self.answer(Box::pin(cache::describe(node, key, wanted, asked)).await).await;
+            Ok(Ok(Request::Look { key, wanted, options })) => {
+                let options = options.0.unwrap_or_default();
+                self.answer(Box::pin(cache::describe(node, key, wanted, options, asked)).await)
+                    .await;
             }
             Ok(Ok(Request::Read { key, version, part, pace })) => {
                 Box::pin(self.read(key, version, part, pace)).await;
@@ -62,7 +65,10 @@ impl Caller {
                 self.answer(Box::pin(cache::take_offer(node, offer)).await).await
             }
             Ok(Ok(Request::Marks(theirs))) => {
-                self.answer(Box::pin(node.invalidator.trade(node, theirs)).await).await;
+                match Box::pin(node.invalidator.trade(node, theirs)).await {
+                    Some(ours) => self.answer(ours).await,
+                    None => self.refuse("it cannot save invalidations").await,
+                }
             }
             Ok(Ok(Request::Admin(json))) => match Box::pin(admin::obey(node, &json)).await {
                 Ok(json) => self.answer(json).await,
@@ -93,14 +99,19 @@ impl Caller {
             }
             Some(hit) => hit.into_answer(node),
             None => {
-                let answer = Box::pin(async {
+                let answer = Box::pin(unless_hung(async {
                     node.has_met(peers).await;
                     cache::answer_here(node, ask.clone()).await
-                });
-                tokio::select! {
+                }));
+                let answer = tokio::select! {
                     biased;
                     answer = answer => answer,
                     _ = self.send.stopped() => return,
+                };
+                match answer {
+                    Ok(answer) => answer,
+                    // The caller goes on to the next owner.
+                    Err(hung) => return self.refuse(hung.to_string()).await,
                 }
             }
         };
@@ -135,7 +146,8 @@ impl Caller {
         };
         // The rest of a body whose length nobody knows yet.
         let open_ended = part.end == u64::MAX && held.content.length().is_none();
-        let body = cache::read(self.node, &held, (!open_ended).then_some(part.clone()), None).await;
+        let body =
+            cache::read(self.node, &held, (!open_ended).then_some(part.clone()), None, pace).await;
         match body.map(|body| if open_ended { body.slice(part.start, None) } else { body }) {
             Ok(body) => {
                 self.answer(body.left()).await;

@@ -13,8 +13,8 @@ use shoal_policy::Age;
 use shoal_storage::Key;
 
 use crate::{
-    cache::{Basis, Offer, Version, Wanted},
-    codec::{self, Fields},
+    cache::{Basis, LookOptions, Offer, Version, Wanted},
+    codec::{self, Appended, Fields},
     crowd::{Audience, Bulletin, Referral},
     invalidation::Gossip,
     metrics::Tier,
@@ -26,7 +26,12 @@ pub(super) enum Request {
     /// Answer this read, from your cache or the origin. Gives a [`Head`] and a body.
     Fetch(Fetch),
     /// Describe what you hold. Gives an optional `Copy`.
-    Look { key: Key, wanted: Wanted },
+    Look {
+        key: Key,
+        wanted: Wanted,
+        #[serde(default, skip_serializing_if = "Appended::is_absent")]
+        options: Appended<LookOptions>,
+    },
     /// Send a part of a body that you hold. Gives its length, if known, and the bytes.
     Read { key: Key, version: Version, part: Range<u64>, pace: Pace },
     /// Gives an `Uptake`.

@@ -1,5 +1,6 @@
 //! Sites: which one a request belongs to, and what it says about that request.
 
+mod digest;
 mod hosts;
 mod links;
 mod pattern;
@@ -9,6 +10,7 @@ mod terms;
 use std::{borrow::Cow, cmp::Reverse, sync::Arc};
 
 use anyhow::{Context, Result, ensure};
+pub(crate) use digest::NamedDigest;
 pub(crate) use hosts::Hosts;
 use http::StatusCode;
 pub(crate) use links::{LINKED, LinkKeys, Links, split_url};
@@ -161,7 +163,7 @@ impl Site {
                 .context("link_hosts")?,
             prefix: prefix.to_owned(),
             strip_prefix: site.strip_prefix,
-            rules: Rules::new(config, &site.rules)?,
+            rules: Rules::new(config, site)?,
         })
     }
 

@@ -5,18 +5,20 @@ use std::{borrow::Cow, num::NonZeroU32, sync::Arc, time::Duration};
 use anyhow::{Context, Result, ensure};
 use http::HeaderName;
 use shoal_api::Span;
-use shoal_policy::cache::CacheRules;
+use shoal_policy::cache::{CacheRules, RulesId, StorageRules};
 use wildmatch::WildMatch;
 
-use super::pattern::PathPattern;
-use crate::config::{Config, Cookies, Query, Rule};
+use super::{NamedDigest, pattern::PathPattern};
+use crate::config::{Config, Cookies, Query, Rule, SiteConfig};
 
 /// A query travels to its owner in one frame.
 const MAX_QUERY_SIZE: u64 = 1 << 20;
 
 #[derive(Clone, Debug)]
 pub(crate) struct Terms {
-    pub(crate) cache: CacheRules,
+    pub(crate) storage: StorageRules,
+    /// Of `storage`. Every hit compares it with that of its entry.
+    pub(crate) storage_id: RulesId,
     pub(crate) bypass: bool,
     pub(crate) cookies: Cookies,
     pub(crate) vary: Option<Arc<[HeaderName]>>,
@@ -28,7 +30,7 @@ pub(crate) struct Terms {
     pub(crate) cache_queries: bool,
     pub(crate) max_query_size: u64,
     pub(crate) rewrite_links: Option<Arc<[String]>>,
-    pub(crate) verify_digest: bool,
+    verify_digest: bool,
     query: Query,
     drop_query: Option<Arc<[WildMatch]>>,
     place_by_segments: Option<usize>,
@@ -49,14 +51,17 @@ struct Compiled {
 }
 
 impl Rules {
-    pub(super) fn new(config: &Config, rules: &[Rule]) -> Result<Self> {
+    pub(super) fn new(config: &Config, site: &SiteConfig) -> Result<Self> {
+        let cache = CacheRules {
+            max_heuristic: config.cache.max_heuristic.0,
+            stale_if_unreachable: config.cache.stale_if_unreachable.0,
+            set_cookie: config.cache.set_cookie,
+            ..CacheRules::default()
+        };
+        let storage = StorageRules { cache, is_mirror: site.preset.is_some(), has_digest: false };
         let base = Terms {
-            cache: CacheRules {
-                max_heuristic: config.cache.max_heuristic.0,
-                stale_if_unreachable: config.cache.stale_if_unreachable.0,
-                set_cookie: config.cache.set_cookie,
-                ..CacheRules::default()
-            },
+            storage,
+            storage_id: storage.id(),
             bypass: false,
             cookies: Cookies::Pass,
             vary: None,
@@ -73,7 +78,7 @@ impl Rules {
             place_by_segments: None,
         };
         let compile = |(n, rule)| Compiled::new(rule).with_context(|| format!("rules.{n}"));
-        Ok(Self { base, rules: rules.iter().enumerate().map(compile).collect::<Result<_>>()? })
+        Ok(Self { base, rules: site.rules.iter().enumerate().map(compile).collect::<Result<_>>()? })
     }
 
     pub(super) fn is_empty(&self) -> bool {
@@ -93,6 +98,9 @@ impl Rules {
                 rule.paths.is_empty() || rule.paths.iter().any(|pattern| pattern.matches(&path))
             };
             self.rules.iter().rev().filter(applies).for_each(|rule| rule.apply(&mut terms));
+            terms.storage.has_digest =
+                terms.verify_digest && NamedDigest::in_target(target).is_some();
+            terms.storage_id = terms.storage.id();
         }
         terms
     }
@@ -129,7 +137,8 @@ impl Compiled {
                 *term = (!list.is_empty()).then(|| list.clone());
             }
         }
-        let (rule, cache) = (&self.rule, &mut terms.cache);
+        let rule = &self.rule;
+        let cache = &mut terms.storage.cache;
         let time = |span: Option<Span>| span.map(|span| span.0);
         // Both decide the lifetime, so each overrides a later rule's other.
         if rule.immutable == Some(true) || rule.ttl.is_some() {
@@ -200,18 +209,24 @@ pub(crate) fn path_of(target: &str) -> &str {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::SiteConfig;
 
     fn rules(text: &str) -> Rules {
-        Rules::new(&Config::default(), &toml::from_str::<SiteConfig>(text).unwrap().rules).unwrap()
+        Rules::new(&Config::default(), &toml::from_str::<SiteConfig>(text).unwrap()).unwrap()
     }
 
     #[test]
     fn the_earlier_of_two_rules_wins_key_by_key() {
         let rules = rules("rules = [{path='*.deb', immutable=true}, {ttl=5, bypass=true}]");
         let (package, other) = (rules.terms("/a.deb?x"), rules.terms("/b"));
-        assert!(package.cache.immutable && package.cache.ttl.is_none() && package.bypass);
-        assert_eq!((other.cache.immutable, other.cache.ttl), (false, Some(Duration::from_secs(5))));
+        assert!(
+            package.storage.cache.immutable
+                && package.storage.cache.ttl.is_none()
+                && package.bypass
+        );
+        assert_eq!(
+            (other.storage.cache.immutable, other.storage.cache.ttl),
+            (false, Some(Duration::from_secs(5)))
+        );
     }
 
     #[test]

@@ -101,6 +101,13 @@ pub fn describes_same(stored: &HeaderMap, update: &HeaderMap) -> bool {
     changed(stored).zip(changed(update)).is_none_or(|(old, new)| old == new)
 }
 
+/// Leaves out of a 304 all that describes the content, which a server's default may have put there.
+pub fn remove_content_fields(update: &mut HeaderMap) {
+    fields::remove_where(update, |name| {
+        name.starts_with("content-") || name == "docker-content-digest"
+    });
+}
+
 /// The stored fields, with those of `update` in their place (§3.2).
 pub fn updated_fields(stored: &HeaderMap, update: &HeaderMap) -> HeaderMap {
     // The stored bytes have not changed, so neither has what describes them.

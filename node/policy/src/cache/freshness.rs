@@ -37,7 +37,7 @@ pub enum Usable {
 /// How an origin failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Failure {
-    /// It answered 429, 500, 502, 503 or 504.
+    /// It answered 429 or 5xx.
     Error,
     Unreachable,
 }

@@ -134,10 +134,8 @@ pub fn judge(
     if terms.lifetime.is_zero() {
         // It was never fresh, so it may be for this client only. Reuse takes the origin's word.
         terms.stale_if_unreachable = Duration::ZERO;
-        let validated =
-            [header::ETAG, header::LAST_MODIFIED].iter().any(|v| headers.contains_key(v));
         let grace = terms.stale_while_revalidate.max(terms.stale_if_error);
-        if !(validated && successful) && (grace.is_zero() || terms.must_revalidate) {
+        if !(has_validator(headers) && successful) && (grace.is_zero() || terms.must_revalidate) {
             return Err(Unstorable::NoLifetime);
         }
     }
@@ -166,8 +164,10 @@ fn check_shareable(
         && rules.set_cookie == SetCookie::Bypass
         && !directives.unshared_fields.contains(&header::SET_COOKIE);
     // These answer the conditions, credentials or pace of one request (RFC 6585, RFC 9110 §15).
-    let about_the_request =
-        matches!(status.as_u16(), ..200 | 304 | 407 | 412 | 416 | 428 | 429 | 431 | 511);
+    let about_the_request = matches!(
+        status.as_u16(),
+        ..200 | 304 | 401 | 407 | 408 | 412 | 416 | 428 | 429 | 431 | 511
+    );
 
     if directives.private {
         Err(Unstorable::Private)
@@ -184,7 +184,11 @@ fn check_shareable(
     }
 }
 
-fn stated_lifetime(
+pub(super) fn has_validator(headers: &HeaderMap) -> bool {
+    [header::ETAG, header::LAST_MODIFIED].iter().any(|name| headers.contains_key(name))
+}
+
+pub(super) fn stated_lifetime(
     directives: &ResponseDirectives,
     headers: &HeaderMap,
     now: SystemTime,

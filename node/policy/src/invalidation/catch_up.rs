@@ -2,10 +2,13 @@
 
 use std::collections::BTreeSet;
 
+use serde::{Deserialize, Serialize};
+
 use crate::Stamp;
 
 /// The progress of one catch-up, among peers named by `P`.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(bound(deserialize = "P: Ord + Deserialize<'de>"))]
 pub struct CatchUp<P> {
     since: Stamp,
     expected: BTreeSet<P>,

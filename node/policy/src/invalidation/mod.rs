@@ -5,6 +5,7 @@
 //! if a matching mark has TOU ≥ TOR.** [`Marks`] applies that rule. The [`Ledger`] holds marks
 //! back for their TTI, numbers them, and trades them with peers until all have them.
 
+mod absences;
 mod catch_up;
 mod cookie;
 mod ledger;
@@ -15,9 +16,10 @@ mod tags;
 mod template;
 mod trade;
 
+pub use absences::{Absences, CATCH_UP_TIMEOUT, Overdue};
 pub use catch_up::CatchUp;
 pub use cookie::{COOKIE_NAME, CookieKey, OwnWrites, take_cookie};
-pub use ledger::{Delay, Exchange, Ledger, Limits, Position, Row, RowKey, Unsaved};
+pub use ledger::{Delay, Exchange, Imported, Ledger, Limits, Position, Row, RowKey, Unsaved};
 pub use log::{LogId, Seq, VersionVector};
 pub use marks::{Bar, Epoch, Marks, Verdict};
 pub use selector::{Fingerprint, Mark, Selector, Strength, Subject};

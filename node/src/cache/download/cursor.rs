@@ -13,6 +13,7 @@ use super::{
 use crate::{
     body::{Body, Broken},
     cache::{Ask, stored_body},
+    peer::Pace,
 };
 
 /// A reader waits for a run that is at most this far behind it, and does not start another.
@@ -27,6 +28,10 @@ struct Cursor {
     end: Option<u64>,
     /// The request with which gaps may be fetched from the origin.
     ask: Option<Arc<Ask>>,
+    pace: Pace,
+    /// The last byte, while the body has yet to match its digest. Without that byte, no client
+    /// takes a transfer for complete.
+    withheld: Option<Bytes>,
 }
 
 enum Step {
@@ -43,6 +48,7 @@ impl Download {
         start: u64,
         end: Option<u64>,
         ask: Option<Arc<Ask>>,
+        pace: Pace,
     ) -> Result<Body, Broken> {
         let ticket = {
             let mut state = self.state.lock();
@@ -51,7 +57,7 @@ impl Download {
             ticket
         };
         self.demand.notify_waiters();
-        let cursor = Cursor { download: self, ticket, at: start, end, ask };
+        let cursor = Cursor { download: self, ticket, at: start, end, ask, pace, withheld: None };
         cursor.prepare().await?;
         let pieces = stream::try_unfold(cursor, |mut cursor| async move {
             Ok(cursor.next().await?.map(|piece| (piece, cursor)))
@@ -63,6 +69,9 @@ impl Download {
 impl Cursor {
     async fn prepare(&self) -> Result<(), Broken> {
         let Some(end) = self.end else { return Ok(()) };
+        if self.at >= end {
+            return self.verified().await;
+        }
         loop {
             let progress = self.download.progress.notified();
             {
@@ -105,17 +114,39 @@ impl Cursor {
     }
 
     async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
-        let piece = loop {
+        let mut piece = loop {
             let progress = self.download.progress.notified();
             match self.step()? {
                 Step::Bytes(bytes) => break bytes,
                 Step::Disk(reader, end) => break stored_body::piece(&reader, self.at..end).await?,
                 Step::Wait => progress.await,
-                Step::End => return Ok(None),
+                Step::End => return self.verified().await.map(|()| self.withheld.take()),
             }
         };
         self.at += piece.len() as u64;
+        if self.download.has_digest && Some(self.at) == self.end {
+            self.withheld = Some(piece.split_off(piece.len().saturating_sub(1)));
+        }
         Ok(Some(piece))
+    }
+
+    /// Waits until the body has matched its digest, if it has one.
+    async fn verified(&self) -> Result<(), Broken> {
+        loop {
+            let progress = self.download.progress.notified();
+            {
+                let mut state = self.download.state.lock();
+                if state.proof.is_some() {
+                    return Ok(());
+                } else if let Some(broken) = &state.spoilt {
+                    return Err(broken.clone());
+                }
+                // A run whose chunks the disk refuses goes on only for readers that are ahead of it.
+                let last = state.length.unwrap_or(u64::MAX).saturating_sub(1);
+                self.move_to(&mut state, last);
+            }
+            progress.await;
+        }
     }
 
     fn step(&self) -> Result<Step, Broken> {
@@ -125,17 +156,15 @@ impl Cursor {
             return Err(broken.clone());
         }
         let end = [self.end, state.length].into_iter().flatten().min().unwrap_or(u64::MAX);
-        // Without its last byte, no client takes a transfer for complete.
-        let limit = end.saturating_sub(state.unverified.into());
-        if self.at >= limit {
-            return Ok(if state.unverified { Step::Wait } else { Step::End });
+        if self.at >= end {
+            return Ok(Step::End);
         }
         if let Some(run) = state.runs.iter().find(|run| run.holds(self.at)) {
-            return Ok(Step::Bytes(run.slice(self.at, limit - self.at)));
+            return Ok(Step::Bytes(run.slice(self.at, end - self.at)));
         }
         match &state.writer {
             Some(writer) if state.is_on_disk(self.at) => {
-                Ok(Step::Disk(writer.reader().clone(), limit))
+                Ok(Step::Disk(writer.reader().clone(), end))
             }
             _ => self.arrange(&mut state, self.at, self.end).map(|_| Step::Wait),
         }
@@ -147,8 +176,14 @@ impl Cursor {
             return Err(broken.clone());
         }
         let download = &self.download;
-        let from_origin = download.validator.is_some() && self.ask.is_some() && !state.unverified;
-        let may_seek = state.peer.is_some() || (from_origin && state.seekable);
+        // A second run would bring bytes that the digest never sees.
+        let from_origin =
+            !download.has_digest && download.validator.is_some() && self.ask.is_some();
+        let from_peer = !download.has_digest && state.supplier.is_some();
+        let may_seek = from_peer || (from_origin && state.seekable);
+        if self.pace == Pace::Client {
+            state.runs.iter().for_each(|run| run.pacing.cancel());
+        }
         if let Some((run, distance)) = state.run_towards(at)
             && (distance <= NEAR || !may_seek)
         {
@@ -160,11 +195,11 @@ impl Cursor {
         });
         if let Some(broken) = failure {
             return Err(broken);
-        } else if !from_origin && state.peer.is_none() {
+        } else if !from_origin && !from_peer {
             return Err(Broken::Cluster("that part of the body is not on this node".into()));
         }
         let span = state.unclaimed(at, wanted);
-        download.start_run(state, span, self.ask.clone(), None);
+        download.start_run(state, span, self.ask.clone(), self.pace, None);
         Ok(false)
     }
 

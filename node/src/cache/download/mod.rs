@@ -5,26 +5,28 @@
 //! there, each at its own pace, and start runs for what is not.
 
 mod cursor;
-mod digest;
 mod registry;
 mod run;
 mod source;
 mod state;
+mod supplier;
 
 use std::sync::Arc;
 
-pub(super) use digest::Digest;
 use parking_lot::Mutex;
 pub(super) use registry::Downloads;
-use shoal_membership::NodeId;
 use shoal_policy::cache::{StrongValidator, fields};
 use shoal_storage::{BodyFile, BodyWriter, Key, VariantId};
 pub(super) use source::Source;
 use state::{Span, State};
-use tokio::sync::Notify;
+pub(super) use supplier::Supplier;
+use tokio::sync::{Notify, OnceCell};
 
-use super::{Ask, Content, Held, Record, stored_body};
-use crate::{body::Broken, disk_threads::blocking, node::Node, peer::Pace};
+use super::{
+    Ask, Content, Held, Record, stored_body,
+    verification::{Check, Mismatch},
+};
+use crate::{body::Broken, invalidation::SweepHold, node::Node, peer::Pace};
 
 pub(crate) struct Download {
     node: &'static Node,
@@ -33,7 +35,11 @@ pub(crate) struct Download {
     record: Arc<Record>,
     /// Without one, bytes from two of the origin's responses must not be combined.
     validator: Option<StrongValidator>,
-    pace: Pace,
+    /// The body must match a digest, which only one run from its start to its end can show.
+    has_digest: bool,
+    /// Set once the peers have been asked whether they have any of the body.
+    has_looked: OnceCell<()>,
+    _hold: SweepHold,
     state: Mutex<State>,
     /// Wakes readers: bytes have come, or a run has ended.
     progress: Notify,
@@ -44,21 +50,35 @@ pub(crate) struct Download {
 }
 
 /// What is known of a body when its download begins.
-pub(crate) struct Origins {
-    pub(crate) length: Option<u64>,
-    /// A peer that has this very version.
-    pub(crate) peer: Option<NodeId>,
-    pub(crate) pace: Pace,
+pub(super) struct Incoming {
+    pub(super) length: Option<u64>,
+    pub(super) supplier: Option<Supplier>,
+    pub(super) check: Check,
+    pub(super) hold: SweepHold,
 }
 
 impl Download {
-    pub(crate) fn new(
+    /// For a body that a look has just found on a peer, or has not found on any.
+    pub(super) fn new(
         node: &'static Node,
         key: Key,
         variant: VariantId,
         record: Arc<Record>,
-        origins: Origins,
+        incoming: Incoming,
     ) -> Arc<Self> {
+        let download = Self::before_look(node, key, variant, record, incoming);
+        let _ = download.has_looked.set(());
+        download
+    }
+
+    fn before_look(
+        node: &'static Node,
+        key: Key,
+        variant: VariantId,
+        record: Arc<Record>,
+        incoming: Incoming,
+    ) -> Arc<Self> {
+        let Incoming { length, supplier, check, hold } = incoming;
         let ranges = fields::has_token(&record.headers, &http::header::ACCEPT_RANGES, "bytes");
         Arc::new(Self {
             node,
@@ -66,8 +86,10 @@ impl Download {
             variant,
             validator: StrongValidator::of(&record.headers).filter(|_| record.status == 200),
             record,
-            pace: origins.pace,
-            state: Mutex::new(State::new(origins.length, origins.peer, ranges)),
+            has_digest: check.passed().is_none(),
+            has_looked: OnceCell::new(),
+            _hold: hold,
+            state: Mutex::new(State::new(length, supplier, check, ranges)),
             progress: Notify::new(),
             demand: Notify::new(),
             creating: tokio::sync::Mutex::new(()),
@@ -80,39 +102,54 @@ impl Download {
         held: &Held,
         file: &Arc<BodyFile>,
     ) -> Result<Arc<Self>, Broken> {
+        let check = Check::Passed(Check::of(node, &held.record).passed().ok_or(Mismatch)?);
         let reader = stored_body::open(file).await?;
         let download = node.cache.downloads.of_file(file.id(), || {
-            let origins = Origins { length: file.length(), peer: None, pace: Pace::Client };
-            let download = Self::new(node, held.key, held.variant, held.record.clone(), origins);
+            let hold = node.invalidator.hold_sweeps();
+            let incoming = Incoming { length: file.length(), supplier: None, check, hold };
+            let download =
+                Self::before_look(node, held.key, held.variant, held.record.clone(), incoming);
             download.state.lock().adopt(BodyWriter::new(reader));
             download
         });
         // One run may store the entry just after another has found it outdated and removed it.
         if download.is_spoilt() {
-            download.remove_version().await;
+            node.cache.remove(node, held.key, held.record.facts.version).await;
         }
         Ok(download)
     }
 
-    async fn remove_version(&self) {
-        let (node, key, version) = (self.node, self.key, self.record.facts.version);
-        let _ = blocking(move || node.store.remove(&key, |old| old.facts.version == version)).await;
+    /// Runs that start from now on ask this peer first.
+    pub(super) fn supply_from(&self, supplier: Supplier) {
+        self.state.lock().supplier = Some(supplier);
+        let _ = self.has_looked.set(());
+    }
+
+    pub(super) fn has_whole_supplier(&self) -> bool {
+        self.state.lock().supplier.as_ref().is_some_and(Supplier::is_whole)
+    }
+
+    /// Whether the disk has refused none of it so far, and is not expected to.
+    pub(super) fn is_being_stored(&self) -> bool {
+        !self.state.lock().incomplete
     }
 
     /// Lists the download for all requests to find, and starts its first run.
     ///
     /// `source` is a response that is already open. Without one, the run asks the peer.
-    pub(crate) fn begin(self: &Arc<Self>, source: Option<Source>, ask: Option<Arc<Ask>>) -> Held {
+    pub(crate) fn begin(
+        self: &Arc<Self>,
+        source: Option<Source>,
+        ask: Option<Arc<Ask>>,
+        pace: Pace,
+    ) -> Held {
         let held = self.held();
         self.node.cache.downloads.list(held.clone());
         let mut state = self.state.lock();
         let span = source.as_ref().map_or(Span { start: 0, end: state.length }, Source::span);
         state.seekable |= source.as_ref().is_some_and(Source::is_partial);
         state.whole_run = span == Span { start: 0, end: state.length };
-        let digest = ask.as_deref().and_then(|ask| Digest::expected(ask, &self.record));
-        state.unverified = digest.is_some();
-        let first = run::First { source, digest };
-        self.start_run(&mut state, span, ask, Some(first));
+        self.start_run(&mut state, span, ask, pace, Some(run::First { source }));
         held
     }
 

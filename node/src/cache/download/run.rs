@@ -6,16 +6,20 @@ use bytes::Bytes;
 use futures_util::TryStreamExt;
 use shoal_storage::{BodyWriter, CHUNK, Entry, Stored};
 use tokio::time::{Instant, timeout, timeout_at};
-use tracing::{debug, warn};
+use tokio_util::sync::CancellationToken;
+use tracing::debug;
 
 use super::{
-    Digest, Download, Source,
+    Download, Source,
     source::Unavailable,
     state::{Phase, Run, Span, State, Ticket},
 };
 use crate::{
     body::Broken,
-    cache::{Ask, largest_body},
+    cache::{
+        Ask, has_room_for, largest_body,
+        verification::{Check, Verified},
+    },
     disk_threads::writing,
     metrics::METRICS,
     peer::Pace,
@@ -33,7 +37,6 @@ const UNREAD: u64 = 8 * CHUNK;
 /// What only a download's first run has.
 pub(super) struct First {
     pub(super) source: Option<Source>,
-    pub(super) digest: Option<Digest>,
 }
 
 struct Runner {
@@ -41,11 +44,24 @@ struct Runner {
     ticket: Ticket,
     span: Span,
     ask: Option<Arc<Ask>>,
-    digest: Option<Digest>,
+    /// The first run's.
+    check: Option<Check>,
+    /// The pace that it began with. It applies until `pacing` is cancelled.
+    pace: Pace,
+    pacing: CancellationToken,
+    has_read_from_peer: bool,
     /// It fetches the whole body for the cache, whether or not anybody reads it.
     is_fill: bool,
     storing: bool,
     unread: u64,
+}
+
+/// How reading from one source ended, if it did not break.
+enum Received {
+    /// The run is at its end, or is no longer wanted.
+    Enough,
+    /// The run is to go on from another source, or at another pace.
+    Stretch,
 }
 
 impl Download {
@@ -54,32 +70,32 @@ impl Download {
         state: &mut State,
         span: Span,
         ask: Option<Arc<Ask>>,
+        pace: Pace,
         first: Option<First>,
     ) {
-        let (ticket, is_first) = (state.ticket(), first.is_some());
-        let (source, digest) = first.map_or((None, None), |first| (first.source, first.digest));
+        let is_first = first.is_some();
+        let source = first.and_then(|first| first.source);
         if !is_first {
             state.prune();
         }
-        state.runs.push(Run::new(
-            ticket,
-            span,
-            is_first,
-            if source.is_some() { Phase::Receiving } else { Phase::Asking },
-        ));
-        let storing = span.end.is_none_or(|end| end - span.start <= largest_body(self.node));
-        state.incomplete |= !storing;
-        let is_fill = is_first && state.whole_run;
+        let phase = if source.is_some() { Phase::Receiving } else { Phase::Asking };
+        let run = Run::new(state.ticket(), span, is_first, phase);
+        let size = span.end.map_or(0, |end| end - span.start);
         let mut runner = Runner {
             download: self.clone(),
-            ticket,
+            ticket: run.ticket,
             span,
             ask,
-            digest,
-            is_fill,
-            storing,
+            check: state.check.take_if(|_| is_first),
+            pace,
+            pacing: run.pacing.clone(),
+            has_read_from_peer: false,
+            is_fill: is_first && state.whole_run,
+            storing: size <= largest_body(self.node) && has_room_for(self.node, size),
             unread: 0,
         };
+        state.incomplete |= !runner.storing;
+        state.runs.push(run);
         self.node.tasks.spawn(async move {
             let fetched = runner.fetch(source).await;
             runner.finish(fetched, is_first).await;
@@ -93,42 +109,48 @@ impl Download {
         if let Some(writer) = self.state.lock().writer.clone() {
             return Some(writer);
         }
-        let writer = Arc::new(writing(move || node.store.create_body(length)).await.ok()?);
+        let writer = Arc::new(writing(move || node.store.create_body(length)).await.ok()?.ok()?);
         node.cache.downloads.of_file(writer.body().id(), || self.clone());
         self.state.lock().writer = Some(writer.clone());
         Some(writer)
     }
 
     /// Makes the store refer to `body`.
-    async fn index(&self, body: shoal_storage::Body) {
+    async fn index(&self, body: shoal_storage::Body, proof: Verified) {
         let (node, key) = (self.node, self.key);
         let entry = Entry { variant: self.variant, meta: self.record.clone(), body };
-        let stored = node.cache.put(node, key, entry).await;
+        let stored = node.cache.put(node, key, entry, proof).await;
         self.state.lock().incomplete |= !matches!(stored, Stored::OnDisk | Stored::Superseded);
     }
 }
 
 impl Runner {
     async fn fetch(&mut self, mut source: Option<Source>) -> Result<(), Unavailable> {
-        let (mut at, mut failures) = (self.span.start, 0);
+        let mut at = self.span.start;
+        let mut failures = 0;
         while self.span.end != Some(at) {
             let before = at;
+            let pace = if self.pacing.is_cancelled() { Pace::Client } else { self.pace };
+            let rest = Span { start: at, ..self.span };
             let opened = match source.take() {
                 Some(source) => Ok(source),
-                None => {
-                    self.download.open(Span { start: at, ..self.span }, self.ask.as_deref()).await
-                }
+                None => self.download.open(rest, self.ask.as_deref(), pace).await,
             };
+            let is_from_peer = opened.as_ref().is_ok_and(|source| source.is_peer);
+            self.has_read_from_peer |= is_from_peer;
             let broken = match opened {
-                Ok(source) => match self.receive(source, &mut at).await {
-                    Ok(()) => return Ok(()),
+                Ok(source) => match self.receive(source, pace, &mut at).await {
+                    Ok(Received::Enough) => return Ok(()),
+                    Ok(Received::Stretch) => continue,
                     Err(broken) => broken,
                 },
                 Err(Unavailable::Broken(broken)) => broken,
                 Err(Unavailable::Changed) => return Err(Unavailable::Changed),
             };
-            let from_peer = self.download.state.lock().peer.take().is_some();
-            failures = if at > before || from_peer { 0 } else { failures + 1 };
+            if is_from_peer {
+                self.download.state.lock().supplier = None;
+            }
+            failures = if at > before || is_from_peer { 0 } else { failures + 1 };
             if failures == TRIES || self.download.validator.is_none() || self.ask.is_none() {
                 return Err(Unavailable::Broken(broken));
             }
@@ -139,13 +161,26 @@ impl Runner {
         Ok(())
     }
 
-    /// Succeeds if the run is at its end, or is no longer wanted.
-    async fn receive(&mut self, source: Source, at: &mut u64) -> Result<(), Broken> {
+    async fn receive(
+        &mut self,
+        source: Source,
+        pace: Pace,
+        at: &mut u64,
+    ) -> Result<Received, Broken> {
         self.update(|run| run.phase = Phase::Receiving);
-        let mut body = source.body.slice(*at - source.start, self.span.end.map(|end| end - *at));
-        while let Some(mut piece) = body.try_next().await? {
-            if let Some(digest) = &mut self.digest {
-                digest.update(&piece);
+        let end = source.until.or(self.span.end);
+        let mut body = source.body.slice(*at - source.start, end.map(|end| end - *at));
+        loop {
+            let next = tokio::select! {
+                biased;
+                () = self.pacing.cancelled(), if pace != Pace::Client => return Ok(Received::Stretch),
+                next = body.try_next() => next?,
+            };
+            let Some(mut piece) = next else {
+                return Ok(if end == self.span.end { Received::Enough } else { Received::Stretch });
+            };
+            if let Some(check) = &mut self.check {
+                check.update(&piece);
             }
             *at += piece.len() as u64;
             while !piece.is_empty() {
@@ -156,12 +191,11 @@ impl Runner {
                     if !self.is_wanted().await {
                         self.span.end = self.update(|run| *run.end.insert(run.next()));
                         self.is_fill = false;
-                        return Ok(());
+                        return Ok(Received::Enough);
                     }
                 }
             }
         }
-        Ok(())
     }
 
     fn update<T>(&self, change: impl FnOnce(&mut Run) -> T) -> Option<T> {
@@ -177,7 +211,10 @@ impl Runner {
         self.storing = match writer.clone() {
             Some(writer) => {
                 let node = download.node;
-                writing(move || node.store.write_chunk(&writer, offset, &chunk)).await.is_ok()
+                matches!(
+                    writing(move || node.store.write_chunk(&writer, offset, &chunk)).await,
+                    Ok(Ok(()))
+                )
             }
             None => false,
         };
@@ -187,14 +224,15 @@ impl Runner {
         };
         self.update(Run::drop_oldest);
         // From now on a crash or a cut loses only what has not come yet.
-        let index_now = {
+        let proof = {
             let mut state = download.state.lock();
-            let can_go_on =
-                download.validator.is_some() && state.length.is_some() && !state.unverified;
-            can_go_on && !std::mem::replace(&mut state.indexed, true)
+            let can_go_on = download.validator.is_some() && state.length.is_some();
+            let proof = state.proof.filter(|_| can_go_on && !state.indexed);
+            state.indexed |= proof.is_some();
+            proof
         };
-        if index_now {
-            download.index(shoal_storage::Body::File(writer.body().clone())).await;
+        if let Some(proof) = proof {
+            download.index(shoal_storage::Body::File(writer.body().clone()), proof).await;
         }
     }
 
@@ -202,8 +240,7 @@ impl Runner {
     async fn is_wanted(&mut self) -> bool {
         let download = self.download.clone();
         if self.storing {
-            let is_read =
-                !download.state.lock().readers.is_empty() || download.pace != Pace::Client;
+            let is_read = !download.state.lock().readers.is_empty() || self.pace != Pace::Client;
             self.unread = if is_read { 0 } else { self.unread + CHUNK };
             return self.is_fill || self.unread < UNREAD;
         }
@@ -243,31 +280,27 @@ impl Runner {
 
     async fn finish(mut self, fetched: Result<(), Unavailable>, is_first: bool) {
         let download = self.download.clone();
-        let (node, key, facts) = (download.node, download.key, &download.record.facts);
-        let verified = fetched.and_then(|()| match self.digest.take().map(Digest::matches) {
-            Some(false) => {
-                warn!(site = facts.site, target = facts.target, "a body does not match its digest");
-                Err(Unavailable::Broken(Broken::Source(
-                    "the body does not match its digest".into(),
-                )))
-            }
-            _ => Ok(()),
-        });
+        let node = download.node;
+        let key = download.key;
+        let verified = match fetched {
+            Ok(()) => self.verify().await.map_err(Unavailable::Broken),
+            Err(unavailable) => Err(unavailable),
+        };
         let phase = match verified {
-            Ok(()) => {
-                self.complete().await;
+            Ok(proof) => {
+                self.complete(proof).await;
                 Phase::Done
             }
             Err(Unavailable::Broken(broken)) => {
                 let mut state = download.state.lock();
                 state.incomplete = true;
-                if state.unverified {
+                if state.proof.is_none() {
                     state.spoilt = Some(broken.clone());
                 }
                 Phase::Failed(broken)
             }
             Err(Unavailable::Changed) => {
-                download.remove_version().await;
+                node.cache.remove(node, key, download.record.facts.version).await;
                 let broken = Broken::Cluster("the object has changed at the origin".into());
                 let mut state = download.state.lock();
                 (state.spoilt, state.incomplete) = (Some(broken.clone()), true);
@@ -284,8 +317,24 @@ impl Runner {
         self.update(|run| run.phase = phase);
     }
 
+    /// For a run that has got all that it was meant to.
+    async fn verify(&mut self) -> Result<Verified, Broken> {
+        let download = &self.download;
+        if let Some(proof) = download.state.lock().proof {
+            return Ok(proof);
+        }
+        let abandoned = || Broken::Cluster("the body was not read to its end".into());
+        let verified = self.check.take().filter(|_| self.is_fill).ok_or_else(abandoned)?.finish();
+        if verified.is_err() && self.has_read_from_peer {
+            // An earlier release may hold it as whole, and would offer it for ever.
+            let node = download.node;
+            node.invalidator.withdraw(node, &download.record.facts, node.clock.now()).await;
+        }
+        Ok(verified?)
+    }
+
     /// Lets the readers finish, and stores the last chunk.
-    async fn complete(&mut self) {
+    async fn complete(&mut self, proof: Verified) {
         let download = self.download.clone();
         let (last, length) = {
             let mut state = download.state.lock();
@@ -295,7 +344,7 @@ impl Runner {
             let last = run.full.back().map(|chunk| (next - chunk.len() as u64, chunk.clone()));
             run.end = Some(next);
             state.length = state.length.or(open_ended.then_some(next));
-            state.unverified &= !self.is_fill;
+            state.proof = Some(proof);
             (last, state.length)
         };
         download.progress.notify_waiters();
@@ -304,7 +353,7 @@ impl Runner {
             length.is_some_and(|length| length <= CHUNK.min(largest_body(download.node)));
         if self.is_fill && is_small && download.file().is_none() {
             let bytes = last.map(|(_, chunk)| chunk).unwrap_or_default();
-            return download.index(shoal_storage::Body::Bytes(bytes)).await;
+            return download.index(shoal_storage::Body::Bytes(bytes), proof).await;
         }
         if let Some((offset, chunk)) = last {
             self.store(offset, chunk).await;
@@ -313,8 +362,12 @@ impl Runner {
         if let Some(file) = download.file().filter(|_| self.storing && (unindexed || self.is_fill))
         {
             let (node, sealed) = (download.node, file.clone());
-            if writing(move || node.store.seal(&sealed)).await.is_ok() && unindexed {
-                download.index(shoal_storage::Body::File(file)).await;
+            match writing(move || node.store.seal(&sealed)).await {
+                Ok(Ok(())) if unindexed => {
+                    download.index(shoal_storage::Body::File(file), proof).await
+                }
+                Ok(Ok(())) => {}
+                _ => download.state.lock().incomplete |= unindexed,
             }
         }
     }

@@ -1,14 +1,16 @@
 //! Where a run gets its bytes: a peer that has the same version, or else the origin.
 
+use std::sync::Arc;
+
 use http::{HeaderValue, Response, StatusCode, header};
-use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator};
+use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator, may_be_unlabelled_slice};
 use tracing::debug;
 
-use super::{Download, state::Span};
+use super::{Download, Supplier, state::Span, supplier::Stretch};
 use crate::{
     body::{Body, Broken},
-    cache::Ask,
-    peer,
+    cache::{Ask, copy},
+    peer::{self, Pace},
 };
 
 /// An open response, whose first byte is the one at `start`.
@@ -17,6 +19,9 @@ pub(crate) struct Source {
     pub(super) start: u64,
     /// The length of the whole, if the body is only a part of it.
     part_of: Option<u64>,
+    /// Where another source takes over, if that is planned.
+    pub(super) until: Option<u64>,
+    pub(super) is_peer: bool,
 }
 
 pub(super) enum Unavailable {
@@ -27,12 +32,17 @@ pub(super) enum Unavailable {
 
 impl Source {
     pub(crate) fn whole(body: Body) -> Self {
-        Self { body, start: 0, part_of: None }
+        Self { body, start: 0, part_of: None, until: None, is_peer: false }
     }
 
     pub(crate) fn part(body: Body, range: &ContentRange) -> Self {
         let body = body.slice(0, Some(range.part.end - range.part.start));
-        Self { body, start: range.part.start, part_of: Some(range.length) }
+        Self {
+            body,
+            start: range.part.start,
+            part_of: Some(range.length),
+            ..Self::whole(Body::EMPTY)
+        }
     }
 
     pub(super) fn is_partial(&self) -> bool {
@@ -49,17 +59,55 @@ impl Source {
 }
 
 impl Download {
-    pub(super) async fn open(&self, span: Span, ask: Option<&Ask>) -> Result<Source, Unavailable> {
-        let peer = self.state.lock().peer;
-        if let Some(peer) = peer {
-            let (version, part) =
-                (self.record.facts.version, span.start..span.end.unwrap_or(u64::MAX));
-            match peer::read(self.node, peer, self.key, version, part, self.pace).await {
-                Ok(body) => return Ok(Source { body, start: span.start, part_of: None }),
-                Err(error) => debug!(%peer, %error, "a peer cannot supply a body"),
+    /// A source for the start of `span`, which may end before the span does.
+    pub(super) async fn open(
+        self: &Arc<Self>,
+        span: Span,
+        ask: Option<&Ask>,
+        pace: Pace,
+    ) -> Result<Source, Unavailable> {
+        let Some(supplier) = self.supplier(ask).await else {
+            return self.open_origin(span, ask).await;
+        };
+        match supplier.first_stretch(span) {
+            Stretch::FromOrigin(stretch) => {
+                let source = self.open_origin(stretch, ask).await?;
+                // An origin that ignores ranges would start from the beginning for each stretch.
+                Ok(Source { until: stretch.end.filter(|_| source.is_partial()), ..source })
             }
-            self.state.lock().peer = None;
+            Stretch::FromPeer(stretch) => {
+                let Supplier { peer, version, .. } = supplier;
+                let part = stretch.start..stretch.end.unwrap_or(u64::MAX);
+                match peer::read(self.node, peer, self.key, version, part, pace).await {
+                    Ok(body) => Ok(Source {
+                        start: span.start,
+                        until: stretch.end,
+                        is_peer: true,
+                        ..Source::whole(body)
+                    }),
+                    Err(error) => {
+                        debug!(%peer, %error, "a peer cannot supply a body");
+                        self.state.lock().supplier = None;
+                        self.open_origin(span, ask).await
+                    }
+                }
+            }
         }
+    }
+
+    async fn supplier(self: &Arc<Self>, ask: Option<&Ask>) -> Option<Supplier> {
+        if let Some(ask) = ask {
+            let look = async || {
+                if let Some(found) = copy::find_supplier(self.node, ask, &self.held()).await {
+                    self.state.lock().supplier = Some(found);
+                }
+            };
+            self.has_looked.get_or_init(look).await;
+        }
+        self.state.lock().supplier.clone()
+    }
+
+    async fn open_origin(&self, span: Span, ask: Option<&Ask>) -> Result<Source, Unavailable> {
         let fails = |reason: String| Unavailable::Broken(Broken::Source(reason));
         let Some(ask) = ask.filter(|ask| !ask.is_query()) else {
             return Err(Unavailable::Broken(Broken::Cluster("the body's source is gone".into())));
@@ -74,7 +122,11 @@ impl Download {
         let get = Ask { method: http::Method::GET, ..ask.clone() };
         let response =
             get.fetch(self.node, headers).await.map_err(|e| fails(e.refusal.to_string()))?;
+        // A length would show whether it is the whole.
+        let is_in_doubt =
+            response.body().left().is_none() && may_be_unlabelled_slice(range, response.headers());
         match response.status().as_u16() {
+            200 if is_in_doubt => Err(Unavailable::Changed),
             200 | 206 => self.continuation(response, span.start).ok_or(Unavailable::Changed),
             404 | 410 | 412 | 416 | 300..400 => Err(Unavailable::Changed),
             status => Err(fails(format!("the origin answered {status}"))),

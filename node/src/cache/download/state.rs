@@ -3,10 +3,14 @@
 use std::{collections::VecDeque, sync::Arc};
 
 use bytes::Bytes;
-use shoal_membership::NodeId;
 use shoal_storage::{BodyWriter, CHUNK};
+use tokio_util::sync::CancellationToken;
 
-use crate::body::Broken;
+use super::Supplier;
+use crate::{
+    body::Broken,
+    cache::verification::{Check, Verified},
+};
 
 /// The most that a reader copies from the chunk that is still being filled.
 const COPY: usize = 128 << 10;
@@ -23,7 +27,7 @@ pub(super) struct Ticket(u64);
 
 pub(super) struct State {
     pub(super) length: Option<u64>,
-    pub(super) peer: Option<NodeId>,
+    pub(super) supplier: Option<Supplier>,
     pub(super) writer: Option<Arc<BodyWriter>>,
     /// An entry in the store refers to the file.
     pub(super) indexed: bool,
@@ -31,8 +35,10 @@ pub(super) struct State {
     pub(super) seekable: bool,
     /// The first run covers the whole body.
     pub(super) whole_run: bool,
-    /// The body has yet to match its digest, so no reader may finish.
-    pub(super) unverified: bool,
+    /// Until there is one, no reader may finish and nothing may be stored.
+    pub(super) proof: Option<Verified>,
+    /// For the first run to take.
+    pub(super) check: Option<Check>,
     pub(super) spoilt: Option<Broken>,
     /// A run has failed, or the disk has refused a chunk.
     pub(super) incomplete: bool,
@@ -53,6 +59,8 @@ pub(super) struct Run {
     /// The chunk that is being filled.
     pub(super) open: Vec<u8>,
     pub(super) phase: Phase,
+    /// Cancelled when a client waits for it, and it must no longer be paced.
+    pub(super) pacing: CancellationToken,
 }
 
 pub(super) enum Phase {
@@ -64,15 +72,21 @@ pub(super) enum Phase {
 }
 
 impl State {
-    pub(super) fn new(length: Option<u64>, peer: Option<NodeId>, seekable: bool) -> Self {
+    pub(super) fn new(
+        length: Option<u64>,
+        supplier: Option<Supplier>,
+        check: Check,
+        seekable: bool,
+    ) -> Self {
         Self {
             length,
-            peer,
+            supplier,
             writer: None,
             indexed: false,
             seekable,
             whole_run: false,
-            unverified: false,
+            proof: check.passed(),
+            check: Some(check),
             spoilt: None,
             incomplete: false,
             runs: Vec::new(),
@@ -145,8 +159,16 @@ impl State {
 
 impl Run {
     pub(super) fn new(ticket: Ticket, span: Span, is_first: bool, phase: Phase) -> Self {
-        let (full, open) = Default::default();
-        Self { ticket, is_first, end: span.end, first: span.start, full, open, phase }
+        Self {
+            ticket,
+            is_first,
+            end: span.end,
+            first: span.start,
+            full: VecDeque::new(),
+            open: Vec::new(),
+            phase,
+            pacing: CancellationToken::new(),
+        }
     }
 
     /// The offset of the next byte to come.

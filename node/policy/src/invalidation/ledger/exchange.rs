@@ -42,6 +42,23 @@ struct Run {
     marks: Vec<(Mark, Age)>,
 }
 
+impl Position {
+    /// Whether a node in this position is known to have every mark that one in `other` has.
+    pub fn covers(&self, other: &Self) -> bool {
+        match (self.vector(), other.vector()) {
+            (Some(ours), Some(theirs)) => ours.behind(theirs) == 0,
+            _ => self.digest == other.digest,
+        }
+    }
+
+    pub fn vector(&self) -> Option<&VersionVector> {
+        match &self.heads {
+            Heads::All(vector) => Some(vector),
+            Heads::One(..) => None,
+        }
+    }
+}
+
 impl Exchange {
     /// The number of marks that it carries.
     pub fn marks(&self) -> usize {

@@ -4,6 +4,7 @@
 //! passes [`Exchange`]s between nodes. They may be lost, repeated or reordered.
 
 mod exchange;
+mod imports;
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
@@ -14,11 +15,13 @@ use std::{
 
 pub(super) use exchange::Heads;
 pub use exchange::{Exchange, Position};
+pub use imports::Imported;
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Fingerprint, LogId, Mark, Marks, Seq, Strength, VersionVector,
+    Epoch, Fingerprint, LogId, Mark, Marks, Seq, Strength, VersionVector,
     log::{Digest, Log},
+    marks::Retired,
 };
 use crate::Stamp;
 
@@ -81,6 +84,12 @@ pub struct Ledger {
     waiting: HashMap<(Fingerprint, Strength), Waiting>,
     due: BTreeSet<(Stamp, Fingerprint, Strength)>,
     unsaved: Unsaved,
+    /// The marks up to this epoch have been applied to the store.
+    swept: Epoch,
+    /// How many marks the logs may hold beyond their limits, while those wait for a sweep.
+    overdraft: usize,
+    /// No entry was let past marks later than this. See [`Self::import`].
+    vouched: Stamp,
 }
 
 struct Waiting {
@@ -114,6 +123,9 @@ impl Ledger {
             waiting: HashMap::new(),
             due: BTreeSet::new(),
             unsaved: Unsaved::new(),
+            swept: Epoch::NONE,
+            overdraft: 0,
+            vouched: Stamp::NEVER,
         };
         for (key, row) in saved {
             ledger.restore(key, row, now);
@@ -162,6 +174,8 @@ impl Ledger {
     /// Records a write. Any number of writes to one selector within its TTI make one mark.
     pub fn write(&mut self, mark: Mark, delay: Delay, now: Stamp) {
         if delay.applies_here {
+            let now = now.max(self.vouched);
+            self.marks.set_waiting(&mark, true);
             self.marks.apply(&mark, now);
         }
         let (fingerprint, strength) = (mark.selector.fingerprint(), mark.strength);
@@ -208,6 +222,30 @@ impl Ledger {
         self.save(RowKey::Floor, self.marks.raise_floor(time), Seq(0), None);
     }
 
+    /// Lets so many marks stay beyond the limits until [`Self::note_swept`] covers them.
+    ///
+    /// A mark that must go sooner is folded, and puts unrelated entries in doubt.
+    pub fn allow_overdraft(&mut self, marks: usize) {
+        self.overdraft = marks;
+    }
+
+    /// Whether marks are close to being folded for want of a sweep.
+    pub fn needs_sweep_soon(&self) -> bool {
+        self.kept > self.limits.marks + self.overdraft / 4
+    }
+
+    /// Every entry to which a mark up to `epoch` applies has been removed from the store for good,
+    /// or was given to [`Marks::keep_for`]. So was every entry that was then on its way there.
+    pub fn note_swept(&mut self, epoch: Epoch) {
+        self.swept = epoch;
+    }
+
+    /// Entries that sweeps had removed may be back in the store.
+    pub fn undo_sweeps(&mut self) {
+        self.swept = Epoch::NONE;
+        self.doubt_until(self.marks.latest_dropped());
+    }
+
     pub fn take_unsaved(&mut self) -> Unsaved {
         std::mem::take(&mut self.unsaved)
     }
@@ -237,6 +275,7 @@ impl Ledger {
             (RowKey::Fold(fold), _) => _ = self.marks.raise_fold(fold as usize, row.time),
             (RowKey::PrefixLength(length), _) => self.marks.note_prefix_length(length as usize),
             (RowKey::LogStart(id), _) => {
+                self.marks.note_dropped(row.time, self.marks.epoch());
                 self.digest.shift(id, Seq(0), row.seq);
                 self.logs
                     .insert(id, Log { dropped: row.seq, dropped_tou: row.time, ..Log::default() });
@@ -259,11 +298,13 @@ impl Ledger {
             && let Some(waiting) = self.waiting.remove(&(fingerprint, strength))
         {
             self.unsaved.insert(RowKey::Waiting(fingerprint, strength), None);
-            self.append(self.own, waiting.mark, waiting.tou);
+            self.append(self.own, waiting.mark.clone(), waiting.tou);
+            self.marks.set_waiting(&waiting.mark, false);
         }
     }
 
     fn append(&mut self, id: LogId, mark: Mark, tou: Stamp) {
+        let tou = tou.max(self.vouched);
         let seq = self.keep(id, mark.clone(), tou);
         self.save(RowKey::Logged(id, seq), tou, seq, Some(mark));
     }
@@ -285,16 +326,17 @@ impl Ledger {
     /// Jumps over marks that no peer can supply. Whatever they may have killed is in doubt.
     fn skip_to(&mut self, id: LogId, seq: Seq, tou: Stamp) {
         while self.drop_first(id) {}
-        self.doubt_until(tou);
+        self.doubt_until(tou.max(self.vouched));
+        self.marks.note_dropped(tou, self.marks.epoch());
         self.digest.shift(id, self.head(id), seq);
         self.start_after(id, seq, tou);
     }
 
     fn trim(&mut self, now: Stamp) {
         while let Some(&(tou, id)) = self.firsts.first() {
-            let too_many = self.kept > self.limits.marks
-                || self.kept_weight > self.limits.marks.saturating_mul(WEIGHT_PER_MARK);
-            if !too_many && now.since(tou) <= self.limits.age {
+            let is_due =
+                self.holds_more_than(self.limits.marks) || now.since(tou) > self.limits.age;
+            if !is_due || self.may_wait_for_sweep(id) {
                 break;
             }
             self.drop_first(id);
@@ -309,6 +351,18 @@ impl Ledger {
         }
     }
 
+    fn holds_more_than(&self, marks: usize) -> bool {
+        self.kept > marks || self.kept_weight > marks.saturating_mul(WEIGHT_PER_MARK)
+    }
+
+    /// Whether the first mark of a log may outstay the limits.
+    fn may_wait_for_sweep(&self, id: LogId) -> bool {
+        let first = self.logs.get(&id).and_then(|log| log.marks.front());
+        self.overdraft > 0
+            && !self.holds_more_than(self.limits.marks.saturating_add(self.overdraft))
+            && first.is_some_and(|(mark, tou)| self.marks.awaits_sweep(mark, *tou, self.swept))
+    }
+
     fn drop_first(&mut self, id: LogId) -> bool {
         let Some(log) = self.logs.get_mut(&id) else { return false };
         let Some((mark, tou)) = log.marks.pop_front() else { return false };
@@ -319,7 +373,7 @@ impl Ledger {
         self.kept_weight -= mark.selector.weight();
         self.start_after(id, seq, tou);
         self.unsaved.insert(RowKey::Logged(id, seq), None);
-        if let Some((fold, time)) = self.marks.fold(&mark, tou) {
+        if let Retired::Folded(fold, time) = self.marks.retire(&mark, tou, self.swept) {
             self.save(RowKey::Fold(fold as u32), time, Seq(0), None);
         }
         if let Some(length) = mark.selector.prefix_length() {

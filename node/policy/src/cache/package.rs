@@ -1,0 +1,82 @@
+//! Telling a package from the notice or the sign-in page that an origin sends in its place.
+
+use http::{HeaderMap, header};
+
+/// Files with these endings are never text.
+const ARCHIVES: [&str; 16] = [
+    ".bz2",
+    ".crate",
+    ".ddeb",
+    ".deb",
+    ".egg",
+    ".exe",
+    ".gz",
+    ".msi",
+    ".rpm",
+    ".tar",
+    ".tgz",
+    ".udeb",
+    ".whl",
+    ".xz",
+    ".zip",
+    "/download",
+];
+const PAGE_OPENINGS: [&str; 6] = ["<!doctype html", "<html", "<head", "<body", "<title", "<h1"];
+/// As much as a browser looks at (WHATWG MIME Sniffing §5.2).
+const SNIFFED: usize = 1445;
+
+/// Whether a successful response can be the file at `path`.
+///
+/// `start` is the beginning of its body, if that is at hand.
+pub fn can_be_package(path: &str, headers: &HeaderMap, start: Option<&[u8]>) -> bool {
+    // A Hugging Face repository may hold any file, and the Hub names the commit of each.
+    if headers.contains_key("x-repo-commit") {
+        return true;
+    }
+    let is_archive = ARCHIVES.iter().any(|ending| path.ends_with(ending));
+    let Some(start) = readable(headers, start) else { return !is_labelled_page(headers) };
+    if is_binary(start) {
+        return true;
+    }
+    let kind = media_type(headers);
+    let is_labelled_text =
+        kind.starts_with("text/") || kind.ends_with("json") || kind.ends_with("xml");
+    let is_no_archive = is_labelled_text || start.is_empty();
+    !(is_labelled_page(headers) || opens_as_page(start) || (is_archive && is_no_archive))
+}
+
+/// Whether a response is labelled HTML, and its body shows that it is not.
+pub fn is_mislabelled_as_page(headers: &HeaderMap, start: Option<&[u8]>) -> bool {
+    is_labelled_page(headers) && readable(headers, start).is_some_and(is_binary)
+}
+
+/// Compressed, a page looks as binary as any package.
+fn readable<'a>(headers: &HeaderMap, start: Option<&'a [u8]>) -> Option<&'a [u8]> {
+    let is_plain = headers.get(header::CONTENT_ENCODING).is_none_or(|coding| coding == "identity");
+    start.filter(|_| is_plain).map(|start| &start[..start.len().min(SNIFFED)])
+}
+
+fn media_type(headers: &HeaderMap) -> String {
+    let field = headers.get(header::CONTENT_TYPE).map(|value| value.as_bytes()).unwrap_or_default();
+    let kind = field.split(|&byte| byte == b';').next().unwrap_or_default();
+    String::from_utf8_lossy(kind.trim_ascii()).to_ascii_lowercase()
+}
+
+fn is_labelled_page(headers: &HeaderMap) -> bool {
+    matches!(media_type(headers).as_str(), "text/html" | "application/xhtml+xml")
+}
+
+fn opens_as_page(start: &[u8]) -> bool {
+    let text = start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(start).trim_ascii_start();
+    let opens_with = |opening: &str| {
+        text.get(..opening.len()).is_some_and(|text| text.eq_ignore_ascii_case(opening.as_bytes()))
+    };
+    PAGE_OPENINGS.into_iter().any(opens_with)
+}
+
+/// WHATWG MIME Sniffing §7.1. A Debian package starts with lines of text, so it is known by name.
+fn is_binary(start: &[u8]) -> bool {
+    let is_utf16 = start.starts_with(b"\xff\xfe") || start.starts_with(b"\xfe\xff");
+    let is_control = |byte: &u8| matches!(byte, 0x00..=0x08 | 0x0b | 0x0e..=0x1a | 0x1c..=0x1f);
+    start.starts_with(b"!<arch>\n") || (!is_utf16 && start.iter().any(is_control))
+}
