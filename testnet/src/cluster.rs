@@ -29,6 +29,8 @@ pub struct Plan {
     wrappers: Vec<Vec<String>>,
     config: Option<String>,
     program: Option<PathBuf>,
+    /// Nodes take them in turn. With none, they keep their data in the cluster's directory.
+    data_roots: Vec<PathBuf>,
     addresses: fn(usize) -> Addresses,
 }
 
@@ -48,6 +50,7 @@ impl Cluster {
             flags: Vec::new(),
             wrappers: vec![Vec::new()],
             config: None,
+            data_roots: Vec::new(),
             // Shows that a new test fails on an earlier build.
             program: env::var_os("TESTNET_SHOALD").map(PathBuf::from),
             addresses: |_| Addresses::random(),
@@ -94,6 +97,9 @@ impl Cluster {
         let (at, flags) = ((self.plan.addresses)(number), self.plan.flags.clone());
         let mut node = Node::new(format!("node{number}"), at, self.dir.path(), flags);
         node.wrapper.clone_from(&self.plan.wrappers[(number - 1) % self.plan.wrappers.len()]);
+        if let Some(root) = self.plan.data_roots.iter().cycle().nth(number - 1) {
+            node.data_dir = root.join(&node.name);
+        }
         node.install(self.plan.program.as_deref());
         self.nodes.push_mut(node)
     }
@@ -203,6 +209,11 @@ impl Plan {
     /// Sets a key of the site that [`Cluster::before`] makes.
     pub fn site(self, key: &str, value: impl Display) -> Self {
         self.set(&format!("sites.default.{key}"), value)
+    }
+
+    /// Puts each node's data directory in one of these folders, in turn.
+    pub fn data_in(self, data_roots: Vec<PathBuf>) -> Self {
+        Self { data_roots, ..self }
     }
 
     /// Runs this `shoald` in place of the one of this build.

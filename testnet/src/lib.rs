@@ -39,5 +39,5 @@ pub use payload::Payload;
 pub use privilege::skip;
 pub use process::{Process, Usage, binary, tethered};
 pub use reply::{Body, Reply};
-pub use volume::Volume;
+pub use volume::{Hang, Volume};
 pub use waiting::{Gate, eventually, within};

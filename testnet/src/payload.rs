@@ -43,6 +43,13 @@ impl Payload {
             && self.pieces(at..end).all(|piece| bytes.split_off(..piece.len()) == Some(&piece))
     }
 
+    /// In hex.
+    pub fn sha256(self) -> String {
+        let mut digest = ring::digest::Context::new(&ring::digest::SHA256);
+        self.pieces(0..self.length).for_each(|piece| digest.update(&piece));
+        digest.finish().as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+
     pub fn etag(self) -> String {
         format!("\"{}-{}\"", self.seed, self.length)
     }

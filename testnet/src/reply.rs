@@ -90,6 +90,21 @@ impl Reply {
         })
     }
 
+    /// Sends a wrong byte at `offset` in the body.
+    pub fn flip_at(self, offset: u64) -> Self {
+        let (head, body) = self.0.into_parts();
+        let mut sent = 0;
+        let pieces = body.into_data_stream().map_ok(move |piece| {
+            let mut piece = piece.to_vec();
+            if let Some(byte) = offset.checked_sub(sent).and_then(|at| piece.get_mut(at as usize)) {
+                *byte ^= 0xff;
+            }
+            sent += piece.len() as u64;
+            Bytes::from(piece)
+        });
+        Self(Response::from_parts(head, Self::stream(pieces).0.into_body()))
+    }
+
     /// Closes the connection after `offset` bytes of the body.
     pub fn cut_at(self, offset: u64) -> Self {
         self.interrupt(offset, async {

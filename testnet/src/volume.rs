@@ -30,6 +30,15 @@ pub struct Volume {
     mount_point: TempDir,
 }
 
+/// Ends the hang even if the test fails: a process that waits for the volume cannot be killed.
+pub struct Hang<'a>(&'a Volume);
+
+impl Drop for Hang<'_> {
+    fn drop(&mut self) {
+        let _ = self.0.signal(Signal::CONT);
+    }
+}
+
 impl Volume {
     /// Fails without the privilege to mount.
     pub async fn new(size: u64) -> Result<Self> {
@@ -93,13 +102,9 @@ impl Volume {
         Ok(())
     }
 
-    /// Every call on the volume waits until [`Self::resume`].
-    pub fn hang(&self) -> Result<()> {
-        self.signal(Signal::STOP)
-    }
-
-    pub fn resume(&self) -> Result<()> {
-        self.signal(Signal::CONT)
+    /// Every call on the volume waits until the result is dropped.
+    pub fn hang(&self) -> Result<Hang<'_>> {
+        self.signal(Signal::STOP).map(|()| Hang(self))
     }
 
     fn signal(&self, signal: Signal) -> Result<()> {

@@ -245,3 +245,38 @@ async fn the_directory_stays_within_its_size_under_churn() -> Result<()> {
     );
     Ok(())
 }
+
+#[tokio::test]
+async fn what_was_used_before_a_clean_restart_is_evicted_last_after_it() -> Result<()> {
+    let origin = files().await?;
+    // These are the files of 200 KiB. The disk has room for about 110 of them.
+    let numbers = |range: std::ops::Range<u64>| range.map(|n| 4 * n + 2);
+    for policy in ["s3fifo", "lru", "gdsf"] {
+        let plan =
+            Cluster::before(&origin).flag("--disk-size", "24MiB").set("cache.eviction", policy);
+        let cluster = plan.start(1).await?;
+        let node = cluster.node(0);
+        let read = async |range| -> Result<usize> {
+            let hits = try_join_all(numbers(range).map(|n| read_all(node, n..n + 1))).await?;
+            Ok(hits.into_iter().sum())
+        };
+        read(0..90).await?;
+        for _ in 0..3 {
+            read(0..20).await?;
+        }
+        node.stop().await?;
+        node.start().await?;
+        eventually(
+            "it has recovered",
+            async || Ok(node.log().matches("is recovered").count() == 2),
+        )
+        .await?;
+
+        for first in (100..170).step_by(10) {
+            read(first..first + 10).await?;
+        }
+        assert!(node.metric("shoal_evictions").await? >= 40.0);
+        assert_eq!(read(0..20).await?, 20, "{policy}");
+    }
+    Ok(())
+}

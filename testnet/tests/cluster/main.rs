@@ -1,7 +1,11 @@
 //! Stories about real clusters. One binary, because each takes seconds to link.
 
+mod bad_replies;
+mod copies;
 mod crowds;
+mod digests;
 mod disks;
+mod doubt;
 mod failover;
 mod fills;
 mod front_door;
@@ -20,6 +24,7 @@ mod routing;
 mod sites;
 mod tools;
 mod trust;
+mod volumes;
 mod watching;
 mod writes;
 
@@ -30,6 +35,20 @@ const MIB: u64 = 1 << 20;
 async fn plain_origin() -> shoal_testnet::Result<shoal_testnet::Origin> {
     use shoal_testnet::{Origin, Reply};
     Origin::start(async |seen| Reply::text(seen.path).max_age(3600)).await
+}
+
+/// A switch by which a test changes what its origin does.
+#[derive(Clone, Default)]
+struct Switch(std::sync::Arc<std::sync::atomic::AtomicUsize>);
+
+impl Switch {
+    fn set(&self, position: usize) {
+        self.0.store(position, std::sync::atomic::Ordering::SeqCst);
+    }
+
+    fn get(&self) -> usize {
+        self.0.load(std::sync::atomic::Ordering::SeqCst)
+    }
 }
 
 /// Asks for `/0`, `/1` and so on, 16 at a time, and returns how many were hits.

@@ -62,3 +62,38 @@ async fn a_node_with_another_secret_is_kept_out_and_told_why() -> Result<()> {
     assert_eq!((member.sees(stranger).await?, stranger.sees(member).await?), (None, None));
     Ok(())
 }
+
+#[tokio::test]
+async fn a_node_whose_name_is_loopback_joins_once_the_other_seeds_resolve() -> Result<()> {
+    let network = or_skip!(Network::enter(2).await);
+    let files = tempfile::tempdir()?;
+    let [hosts, switch] = ["hosts", "nsswitch.conf"].map(|name| files.path().join(name));
+    std::fs::write(&hosts, "127.0.1.1 cache1\n")?;
+    std::fs::write(&switch, "hosts: files\n")?;
+    let script = format!(
+        "mount --bind {} /etc/hosts && mount --bind {} /etc/nsswitch.conf && exec \"$@\"",
+        hosts.display(),
+        switch.display()
+    );
+
+    let plan = Cluster::plan().flag("--origin", "http://127.0.0.1:1");
+    let mut cluster = network.host(plan).start(0).await?;
+    let late = cluster.prepare();
+    let reachable = late.at.peer;
+    late.wrapper.extend(["unshare", "--mount", "sh", "-c", &script, "sh"].map(String::from));
+    late.at.peer.set_ip(std::net::Ipv4Addr::UNSPECIFIED.into());
+    late.flags.push(format!("--seed=cache1:{0},cache2:{0}", reachable.port()));
+    cluster.prepare();
+    let [late, other] = cluster.first();
+    late.start().await?;
+    other.start().await?;
+
+    std::fs::write(&hosts, format!("127.0.1.1 cache1\n{} cache2\n", other.at.peer.ip()))?;
+    eventually("it has joined", async || {
+        let members: Vec<shoal_api::Member> = other.api("/v1/members").await?;
+        let is_seen =
+            members.iter().any(|it| it.peer == reachable && it.state == shoal_api::State::Alive);
+        Ok(is_seen && late.sees(other).await? == Some(shoal_api::State::Alive))
+    })
+    .await
+}

@@ -4,6 +4,8 @@ use std::{collections::HashSet, sync::Arc};
 
 use futures_util::future::try_join_all;
 use shoal_testnet::*;
+
+use crate::Switch;
 use tokio::sync::Barrier;
 
 #[tokio::test]
@@ -112,5 +114,42 @@ async fn nothing_unkeyed_that_a_client_controls_reaches_the_origin() -> Result<(
     let seen = origin.last();
     assert!(seen.headers.values().all(|value| value != "evil.example"), "{seen:?}");
     assert_eq!(seen.header("x-forwarded-for"), Some("127.0.0.1"));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_page_made_for_cookies_is_confirmed_at_every_use_whatever_rules_and_requests_say()
+-> Result<()> {
+    const RULES: [&str; 5] =
+        ["stale_while_revalidate", "stale_if_error", "default_ttl", "ttl", "negative_ttl"];
+    let is_down = Switch::default();
+    let origin = Origin::with(&is_down, async |seen, is_down| {
+        let user = seen.header("cookie").unwrap_or("nobody");
+        let etag = format!("\"{user}\"");
+        match seen.header("if-none-match") {
+            _ if is_down.get() == 1 => Reply::text("down").status(503),
+            Some(known) if known == etag => Reply::text("").status(304).header("etag", etag),
+            _ => Reply::text(user).header("etag", etag),
+        }
+    })
+    .await?;
+    let rules = RULES.map(|rule| format!("{{path='/{rule}', {rule}='1h'}}")).join(",");
+    let cluster = Cluster::before(&origin).site("rules", format!("[{rules}]")).start(3).await?;
+
+    for (turn, path) in RULES.iter().map(|rule| format!("/{rule}")).enumerate() {
+        for (step, directive) in
+            ["no-transform", "max-stale", "stale-if-error=600"].into_iter().enumerate()
+        {
+            let node = cluster.node(turn + step);
+            let as_user =
+                |user| node.get(&path).header("cookie", user).header("cache-control", directive);
+            is_down.set(0);
+            assert_eq!(as_user("alice").await?.text(), "alice");
+            assert_eq!(as_user("bob").await?.text(), "bob", "{path} {directive}");
+            is_down.set(1);
+            assert_eq!(as_user("alice").await?.text(), "down", "{path} {directive}");
+            assert_eq!(node.get(&path).header("cache-control", directive).await?.text(), "down");
+        }
+    }
     Ok(())
 }

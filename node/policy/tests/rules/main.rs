@@ -1,11 +1,13 @@
 //! The policy's rules, case by case.
 
+mod admission;
 mod conditionals;
 mod cookie;
 mod freshness;
 mod hostile_fields;
 mod ledger;
 mod ranges;
+mod reuse;
 mod storing;
 mod tags;
 mod templates;

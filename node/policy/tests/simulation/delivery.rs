@@ -6,7 +6,8 @@ use rand::{RngExt, seq::IndexedRandom};
 use shoal_policy::{
     Stamp,
     invalidation::{
-        Aim, CookieKey, Delay, Exchange, Ledger, Mark, OwnWrites, RowKey, Selector, Strength, Trade,
+        Aim, CookieKey, Delay, Epoch, Exchange, Ledger, Mark, OwnWrites, Position, RowKey,
+        Selector, Strength, Trade, VersionVector,
     },
 };
 
@@ -28,6 +29,8 @@ struct Gossip {
     exchange: Exchange,
     caught_up: bool,
     clock: Stamp,
+    /// The sender's own, which it keeps in mind until the answer comes.
+    epoch: Epoch,
 }
 
 impl World {
@@ -108,7 +111,8 @@ impl World {
             if !world.has(Flaw::WritesAreAcknowledgedUnsaved) {
                 world.save(run);
             }
-            world.changes[change].accepted = true;
+            // On a full disk the mark may die with the process, and is not promised to anybody else.
+            world.changes[change].accepted = !world.process(run).is_disk_full;
             reply(world, change);
         });
     }
@@ -121,7 +125,7 @@ impl World {
     }
 
     /// Ends the waits that are over, and trades with each peer for which there is a reason.
-    fn deliver(&mut self, run: Run, repair: Option<Run>) {
+    pub(crate) fn deliver(&mut self, run: Run, repair: Option<Run>) {
         let now = self.now(run);
         self.process(run).ledger.advance(now);
         for peer in self.live_peers(run) {
@@ -141,26 +145,72 @@ impl World {
     fn trade(&mut self, run: Run, peer: Run, trade: Trade) {
         let known = self.process(run).peers[peer.node].read.map(|(_, it)| it).unwrap_or_default();
         let question = self.gossip(run, |ledger, now| trade.ask(ledger, known, now));
+        let asked = question.clock;
+        self.exchange(run, peer, question, move |world, theirs, caught_up| {
+            world.end_trade(run, peer, &theirs, caught_up, asked, trade);
+        });
+    }
+
+    /// Brings `peer` the marks that it lacks, and then goes on with `then`, unless a message is lost.
+    pub(crate) fn reconcile(
+        &mut self,
+        run: Run,
+        peer: Run,
+        then: impl FnOnce(&mut Self) + Clone + 'static,
+    ) {
+        self.note("peer brought up to date for a request");
+        let ask = move |world: &mut Self, theirs: Option<&VersionVector>| {
+            world.gossip(run, |ledger, now| ledger.exchange(theirs, now))
+        };
+        let first = ask(self, None);
+        self.exchange(run, peer, first, move |world, theirs, _| {
+            let second = ask(world, theirs.vector());
+            world.exchange(run, peer, second, move |world, _, _| then(world));
+        });
+    }
+
+    /// `then` gets the peer's position, and whether it is caught up.
+    fn exchange(
+        &mut self,
+        run: Run,
+        peer: Run,
+        question: Gossip,
+        then: impl FnOnce(&mut Self, Position, bool) + Clone + 'static,
+    ) {
         self.send(run, peer, move |world| {
-            let (asked, position) = (question.clock, question.exchange.position.clone());
+            let epoch = question.epoch;
+            let ours = question.exchange.position.clone();
             world.take_in(peer, question);
             world.after(peer, 0..5, move |world| {
                 world.save(peer);
-                let answer = world.gossip(peer, |ledger, now| ledger.answer(&position, now));
-                world.send(peer, run, move |world| world.end_trade(run, answer, asked, trade));
+                let answer = world.gossip(peer, |ledger, now| ledger.answer(&ours, now));
+                world.send(peer, run, move |world| {
+                    let theirs = answer.exchange.position.clone();
+                    let caught_up = answer.caught_up;
+                    if theirs.covers(&ours) || world.has(Flaw::AnyAnswerAcknowledges) {
+                        world.process(run).peers[peer.node].acknowledged = Some((peer, epoch));
+                    }
+                    if answer.exchange.marks() > 0 {
+                        world.after(run, 0..5, move |world| world.save(run));
+                    }
+                    world.take_in(run, answer);
+                    then(world, theirs, caught_up);
+                });
             });
         });
     }
 
-    fn end_trade(&mut self, run: Run, answer: Gossip, asked: Stamp, mut trade: Trade) {
-        let (peer, theirs) = (answer.from, answer.exchange.position.clone());
-        let (caught_up, had_marks) = (answer.caught_up, answer.exchange.marks() > 0);
-        self.take_in(run, answer);
-        if had_marks {
-            self.after(run, 0..5, move |world| world.save(run));
-        }
+    fn end_trade(
+        &mut self,
+        run: Run,
+        peer: Run,
+        theirs: &Position,
+        caught_up: bool,
+        asked: Stamp,
+        mut trade: Trade,
+    ) {
         let (process, mut progress) = (self.process(run), Default::default());
-        let outcome = trade.hear(&process.ledger, &mut progress, &theirs);
+        let outcome = trade.hear(&process.ledger, &mut progress, theirs);
         process.peers[peer.node].read = Some((peer, progress));
         if outcome.has_all
             && let Some(catch_up) = &mut process.catch_up
@@ -187,7 +237,13 @@ impl World {
     fn gossip(&mut self, run: Run, say: impl FnOnce(&Ledger, Stamp) -> Exchange) -> Gossip {
         let (clock, process) = (self.now(run), self.process(run));
         let exchange = say(&process.ledger, clock);
-        Gossip { from: run, exchange, caught_up: process.catch_up.is_none(), clock }
+        Gossip {
+            from: run,
+            exchange,
+            caught_up: process.catch_up.is_none(),
+            clock,
+            epoch: process.ledger.marks().epoch(),
+        }
     }
 
     fn take_in(&mut self, run: Run, gossip: Gossip) {
@@ -200,6 +256,12 @@ impl World {
         let unsaved = self.process(run).ledger.take_unsaved();
         if unsaved.is_empty() {
             return;
+        }
+        let is_disk_full = self.process(run).is_disk_full;
+        self.nodes[run.node].has_lost_rows = is_disk_full;
+        if is_disk_full {
+            self.note("commit refused");
+            return self.process(run).ledger.return_unsaved(unsaved);
         }
         for (key, row) in unsaved {
             self.note_if(key == RowKey::Floor, "gap skipped");

@@ -1,7 +1,7 @@
 //! Seeded histories of a small cluster, checked against the three promises of invalidation.
 //!
 //! The ledger, the marks, the catch-up, ages and the cookie are the real ones. Around them is a
-//! model of the node that drives them ([`delivery`], [`reads`]), in a hostile [`world`]. The judge,
+//! model of the node that drives them ([`delivery`], [`reads`], [`sweeps`]), in a hostile [`world`]. The judge,
 //! [`promises`], knows only versions of pages and numbers of marks, never a node's times.
 
 mod delivery;
@@ -9,6 +9,8 @@ mod node;
 mod origin;
 mod promises;
 mod reads;
+mod sweeps;
+mod thrift;
 mod world;
 
 use std::collections::BTreeMap;
@@ -17,6 +19,7 @@ use promises::Promise;
 use world::World;
 
 const HISTORIES: u64 = 2000;
+const BAD_DAYS: u64 = 200;
 
 /// A rule that the model can be told to break, to show that the rule is needed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,6 +37,18 @@ enum Flaw {
     CookiesSpanABreak,
     /// A mark counts as acknowledged while a running node is still pending.
     PendingNodesAreOverlooked,
+    /// A peer counts as having this node's marks, whatever its position.
+    AnyAnswerAcknowledges,
+    /// A node trusts its disk after its journal has lost rows, or has refused them.
+    LostRowsCauseNoDoubt,
+    /// A mark is forgotten while a fill that it kills is under way.
+    SweepsOverlookFills,
+    SoftPurgesAreForgotten,
+    /// A copy goes on to a third node with the time that it was vouched for.
+    VouchedTimesArePassedOn,
+    /// The entry node tells the owner of marks that the owner has, and of its own doubts.
+    OwnersAreToldAllDoubt,
+    MarksAreFoldedUnswept,
 }
 
 /// What must have happened often, or the histories prove little.
@@ -62,6 +77,11 @@ const EXPECTED: &[&str] = &[
     "fill too old to join",
     "copy taken",
     "copy outdated on arrival",
+    "copy vouched for",
+    "peer brought up to date for a request",
+    "entry swept",
+    "commit refused",
+    "journal lost or cut short",
     "relay accepted",
     "relay refused",
     "message lost",
@@ -107,15 +127,36 @@ fn each_broken_rule_is_caught() {
         (Flaw::PeersAgesSpanABreak, Promise::OwnWrite),
         (Flaw::CookiesSpanABreak, Promise::OwnWrite),
         (Flaw::PendingNodesAreOverlooked, Promise::WhileAway),
+        (Flaw::AnyAnswerAcknowledges, Promise::Delivered),
+        (Flaw::LostRowsCauseNoDoubt, Promise::Distrust),
+        (Flaw::SweepsOverlookFills, Promise::Delivered),
+        (Flaw::SoftPurgesAreForgotten, Promise::Delivered),
+        (Flaw::VouchedTimesArePassedOn, Promise::Delivered),
     ] {
-        // One history in many thousands shows this flaw, so the search starts near one that does.
-        let first = if flaw == Flaw::CookiesSpanABreak { 15_000 } else { 0 };
+        // One history in many thousands shows these two flaws, so the search starts near one that does.
+        let first = match flaw {
+            Flaw::CookiesSpanABreak => 15_500,
+            Flaw::VouchedTimesArePassedOn => 32_500,
+            _ => 0,
+        };
         let caught = (first..50_000).find_map(|seed| {
             let mut breaches = World::live_through(seed, Some(flaw)).breaches.into_iter();
             Some((seed, breaches.find(|breach| breach.promise == promise)?))
         });
         println!("{flaw:?}: {caught:?}");
         assert!(caught.is_some(), "{flaw:?} never broke {promise:?}");
+    }
+}
+
+#[test]
+fn reboots_lost_journals_and_floods_make_no_healthy_owner_refetch() {
+    for seed in 0..BAD_DAYS {
+        assert_eq!(World::live_through_bad_days(seed, None).breaches, [], "with seed {seed}");
+    }
+    for flaw in [Flaw::OwnersAreToldAllDoubt, Flaw::MarksAreFoldedUnswept] {
+        let is_wasteful =
+            |seed| !World::live_through_bad_days(seed, Some(flaw)).breaches.is_empty();
+        assert!((0..BAD_DAYS).any(is_wasteful), "{flaw:?} never cost a fetch");
     }
 }
 

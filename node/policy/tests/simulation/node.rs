@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, time::Duration};
 
 use shoal_policy::{
     Stamp,
-    invalidation::{CatchUp, Ledger, LogId, Progress, Row, RowKey},
+    invalidation::{CatchUp, Epoch, Ledger, LogId, Progress, Row, RowKey},
 };
 
 use crate::{
@@ -28,6 +28,8 @@ pub(crate) struct Node {
     pub(crate) entries: [Option<Entry>; PAGES.len()],
     /// The logs of all its runs.
     pub(crate) logs: Vec<LogId>,
+    /// The journal is known to lack rows, so the next start must doubt the disk.
+    pub(crate) has_lost_rows: bool,
     pub(crate) process: Option<Process>,
 }
 
@@ -36,6 +38,10 @@ pub(crate) struct Process {
     pub(crate) ledger: Ledger,
     pub(crate) catch_up: Option<CatchUp<NodeId>>,
     pub(crate) peers: Vec<Peer>,
+    /// Its journal takes no commits.
+    pub(crate) is_disk_full: bool,
+    /// The fills and looks that are under way, each by the epoch in which it began.
+    pub(crate) holds: Vec<Epoch>,
     pub(crate) flights: [Option<Flight>; PAGES.len()],
 }
 
@@ -43,6 +49,8 @@ pub(crate) struct Process {
 pub(crate) struct Peer {
     /// The run that was last traded with, and how far that had read and saved.
     pub(crate) read: Option<(Run, Progress)>,
+    /// A run, and the epoch up to which it had every mark that is logged here.
+    pub(crate) acknowledged: Option<(Run, Epoch)>,
     /// Its log, a time on its clock, and a time here that was no earlier.
     pub(crate) clock: Option<(LogId, Stamp, Stamp)>,
 }
@@ -51,6 +59,23 @@ pub(crate) struct Peer {
 pub(crate) struct Entry {
     pub(crate) version: Version,
     pub(crate) requested: Stamp,
+    /// What this node's marks are compared with.
+    pub(crate) cleared: Stamp,
+    pub(crate) needs_validation: bool,
+    /// For the judge alone: the node held it when its journal lost rows.
+    pub(crate) has_outlived_marks: bool,
+}
+
+impl Entry {
+    pub(crate) fn new(version: Version, requested: Stamp) -> Self {
+        Self {
+            version,
+            requested,
+            cleared: requested,
+            needs_validation: false,
+            has_outlived_marks: false,
+        }
+    }
 }
 
 pub(crate) struct Clock {
@@ -73,8 +98,14 @@ impl Clock {
 
 impl Node {
     pub(crate) fn new(clock: Clock) -> Self {
-        let (rows, entries, logs) = Default::default();
-        Self { clock, rows, entries, logs, process: None }
+        Self {
+            clock,
+            rows: BTreeMap::new(),
+            entries: Default::default(),
+            logs: Vec::new(),
+            has_lost_rows: false,
+            process: None,
+        }
     }
 }
 
@@ -82,6 +113,11 @@ impl Process {
     /// Entries requested up to this time wait for the catch-up.
     pub(crate) fn doubt(&self) -> Stamp {
         self.catch_up.as_ref().map_or(Stamp::NEVER, CatchUp::since)
+    }
+
+    pub(crate) fn acknowledged_by(&self, peer: Run) -> Epoch {
+        let known = self.peers[peer.node].acknowledged.filter(|(run, _)| *run == peer);
+        known.map_or(Epoch::NONE, |(_, epoch)| epoch)
     }
 
     /// The latest time here that `time` on the clock of `log`'s node can have been.

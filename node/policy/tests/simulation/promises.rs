@@ -21,12 +21,16 @@ pub(crate) enum Promise {
     Eventually,
     /// A node that was away honours what all running nodes had saved meanwhile.
     WhileAway,
+    /// A node that has lost marks, or could not save them, serves nothing unchecked that it held then.
+    Distrust,
+    /// A node's doubt costs at most a conditional request for each entry that it holds itself.
+    Thrift,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) struct Breach {
     pub(crate) promise: Promise,
-    story: String,
+    pub(crate) story: String,
 }
 
 /// A write or a purge, and who is bound by it so far.
@@ -42,6 +46,8 @@ pub(crate) struct Change {
     /// By node, as the next is.
     saved_by: Vec<bool>,
     missed_by: Vec<bool>,
+    /// The node that made it has lost its journal since.
+    has_outlived_journal: bool,
 }
 
 #[derive(Clone, Copy)]
@@ -79,6 +85,7 @@ impl World {
             accepted: false,
             writer: None,
             receipt: None,
+            has_outlived_journal: false,
             saved_by: vec![false; self.nodes.len()],
             missed_by: vec![false; self.nodes.len()],
         });
@@ -95,9 +102,33 @@ impl World {
         let vector = self.process(run).ledger.vector();
         let heads = self.nodes[run.node].logs.iter().map(|&log| (log, vector.get(log)));
         for change in self.changes.iter_mut().filter(|change| change.through == run.node) {
-            if change.accepted && !change.saved_by[run.node] {
+            if change.accepted && !change.saved_by[run.node] && !change.has_outlived_journal {
                 change.receipt = Some(heads.clone().collect());
             }
+        }
+    }
+
+    /// A node that has lost its journal is bound by marks only once it has them again. What no other
+    /// node has saved is lost for good.
+    pub(crate) fn witness_loss(&mut self, node: NodeId) {
+        for change in &mut self.changes {
+            change.saved_by[node] = false;
+            if change.through == node {
+                change.writer = None;
+                change.has_outlived_journal = true;
+            }
+            // Those who were away may ask only this node.
+            change.missed_by.fill(false);
+            change.accepted &= change.saved_by.contains(&true) || !change.has_outlived_journal;
+        }
+    }
+
+    /// What a full disk has refused dies with the process, unless a peer has it.
+    pub(crate) fn witness_refused_rows(&mut self, node: NodeId) {
+        for change in self.changes.iter_mut().filter(|it| it.through == node && !it.saved_by[node])
+        {
+            change.writer = None;
+            change.accepted = false;
         }
     }
 

@@ -5,14 +5,14 @@ use std::{cell::RefCell, rc::Rc};
 use rand::seq::IndexedRandom;
 use shoal_policy::{
     Age, Stamp,
-    invalidation::{Bar, Verdict},
+    invalidation::{Bar, Epoch, Verdict},
 };
 
 use crate::{
     Flaw,
-    node::{Entry, Run},
+    node::{Entry, NodeId, Run},
     origin::{Page, with_subject},
-    promises::Debt,
+    promises::{Breach, Debt, Promise},
     world::World,
 };
 
@@ -25,8 +25,26 @@ struct Ask {
     /// The client's own writes, or what the entry node has told.
     bar: Bar,
     debts: Vec<Debt>,
-    /// The request on the entry node, and when that sent it on with which bar.
-    relayed: Option<Rc<(Ask, Stamp, Bar)>>,
+    relayed: Option<Rc<Relay>>,
+}
+
+/// A request as its entry node has sent it on.
+#[derive(Clone)]
+struct Relay {
+    ask: Ask,
+    owner: Run,
+    asked: Stamp,
+    told: Bar,
+    /// What the owner was known to have at that time.
+    acknowledged: Epoch,
+    has_reconciled: bool,
+}
+
+/// A request that reached the origin.
+#[derive(Debug)]
+pub(crate) struct Fetch {
+    pub(crate) node: NodeId,
+    pub(crate) is_conditional: bool,
 }
 
 /// A fill that is under way.
@@ -47,11 +65,11 @@ impl World {
         if owner == run || held.is_some_and(|held| self.verdict(&ask, held) == Verdict::Live) {
             self.look_up(ask);
         } else {
-            self.relay(ask, owner, Bar::default());
+            self.relay(ask, owner, Bar::default(), false);
         }
     }
 
-    /// Lazy duplication and the local cache, which store a copy without judging it.
+    /// Lazy duplication and the local cache, which store whatever copy is not dead.
     pub(crate) fn pull_copy(&mut self, run: Run, page: Page) {
         if let Some(&peer) = self.live_peers(run).choose(&mut self.rng) {
             self.look(run, peer, page, move |world, copy| {
@@ -66,12 +84,14 @@ impl World {
         self.live_peers(run).into_iter().chain([run]).min_by_key(rank).unwrap_or(run)
     }
 
-    fn relay(&mut self, ask: Ask, owner: Run, told: Bar) {
+    fn relay(&mut self, ask: Ask, owner: Run, told: Bar, has_reconciled: bool) {
         let (entry, page, asked) = (ask.run, ask.page, self.now(ask.run));
         let steady_since = self.steady_since(entry);
         let ages = [told.hard, told.doubt, told.soft]
             .map(|tou| (tou != Stamp::NEVER).then(|| Age::of_update(tou, asked, steady_since)));
-        let relayed = Some(Rc::new((ask, asked, told)));
+        let acknowledged = self.process(entry).acknowledged_by(owner);
+        let relayed =
+            Some(Rc::new(Relay { ask, owner, asked, told, acknowledged, has_reconciled }));
         self.send(entry, owner, move |world| {
             let (arrived, steady_since) = (world.now(owner), world.steady_since(owner));
             let [hard, doubt, soft] = ages
@@ -82,19 +102,35 @@ impl World {
     }
 
     /// The owner may not have been told of a write that the entry node or the client knows of.
-    fn check_relay(&mut self, ask: Ask, owner: Run, told: Bar, answer: Entry) {
-        let mut bar = self.bar(&ask);
-        if self.has(Flaw::RelaysIgnoreDoubt) {
-            bar.doubt = Stamp::NEVER;
-        }
+    fn check_relay(&mut self, relay: Relay, answer: Entry) {
+        let Relay { ask, owner, told, acknowledged, has_reconciled, .. } = relay;
+        let bar = self.bar_beyond(&ask, acknowledged);
         let is_good = bar.verdict(answer.requested) == Verdict::Live || told.max(bar) == told;
         if is_good || self.has(Flaw::RelaysAreNotChecked) {
             self.note("relay accepted");
-            self.reply(ask, answer);
-        } else {
-            self.note("relay refused");
-            self.relay(ask, owner, told.max(bar));
+            return self.reply(ask, answer);
         }
+        self.note("relay refused");
+        if has_reconciled || bar == self.bar_beyond(&ask, Epoch::ALL_LOGGED) {
+            return self.relay(ask, owner, told.max(bar), has_reconciled);
+        }
+        self.reconcile(ask.run, owner, move |world| {
+            let acknowledged = world.process(ask.run).acknowledged_by(owner);
+            let bar = world.bar_beyond(&ask, acknowledged);
+            world.relay(ask, owner, told.max(bar), true);
+        });
+    }
+
+    fn bar_beyond(&mut self, ask: &Ask, acknowledged: Epoch) -> Bar {
+        let marks = self.process(ask.run).ledger.marks().clone();
+        let mut bar = match self.has(Flaw::OwnersAreToldAllDoubt) {
+            true => self.marked(ask.run, ask.page),
+            false => with_subject(ask.page, |subject| marks.bar_beyond(subject, acknowledged)),
+        };
+        if self.has(Flaw::RelaysIgnoreDoubt) {
+            bar.doubt = Stamp::NEVER;
+        }
+        bar.max(ask.bar).map(|time| time.min(ask.arrived))
     }
 
     fn look_up(&mut self, ask: Ask) {
@@ -113,6 +149,10 @@ impl World {
 
     fn hit(&mut self, ask: Ask, held: Entry) {
         let is_inherited = held.requested < self.process(ask.run).started;
+        if held.has_outlived_marks {
+            let story = format!("at {:?}, node {} trusted its disk", self.time, ask.run.node);
+            self.breaches.push(Breach { promise: Promise::Distrust, story });
+        }
         self.note("hit");
         self.note_if(held.version < self.origin[ask.page], "hit on an outdated page, as allowed");
         self.note_if(is_inherited, "hit on an entry from before a restart");
@@ -151,30 +191,73 @@ impl World {
         page: Page,
         then: impl FnOnce(&mut Self, Option<Entry>) + 'static,
     ) {
-        let (asked, then) = (self.now(run), Rc::new(RefCell::new(Some(then))));
-        let end = move |world: &mut Self, copy| then.take().map_or((), |then| then(world, copy));
+        let asked = self.now(run);
+        let acknowledged = self.process(run).acknowledged_by(peer);
+        let hold = self.hold_sweeps(run);
+        let then = Rc::new(RefCell::new(Some(then)));
+        let end = move |world: &mut Self, described: Option<Entry>| {
+            let Some(then) = then.take() else { return };
+            let copy = described.and_then(|it| world.import(run, page, it, acknowledged));
+            then(world, copy);
+            world.release(run, hold);
+        };
         let give_up = end.clone();
         self.after(run, 150..200, move |world| give_up(world, None));
         self.send(run, peer, move |world| {
-            let bar = Bar { doubt: world.process(peer).doubt(), ..Bar::default() };
-            let bar = bar.max(world.marked(peer, page));
+            let arrived = world.now(peer);
+            let ask = Ask {
+                run: peer,
+                page,
+                arrived,
+                bar: Bar::default(),
+                debts: Vec::new(),
+                relayed: None,
+            };
             let held = world.nodes[peer.node].entries[page];
-            let held = held.filter(|held| bar.verdict(held.requested) == Verdict::Live);
-            let age = |tor| Age::of_request(tor, world.now(peer), world.steady_since(peer));
-            let described = held.map(|held| (held.version, age(held.requested)));
+            let described = held.and_then(|held| {
+                let verdict = Some(world.verdict(&ask, held)).filter(|&it| it != Verdict::Dead)?;
+                let tor = if world.has(Flaw::VouchedTimesArePassedOn) {
+                    held.cleared
+                } else {
+                    held.requested
+                };
+                Some((
+                    held.version,
+                    Age::of_request(tor, arrived, world.steady_since(peer)),
+                    verdict,
+                ))
+            });
             world.send(peer, run, move |world| {
-                let copy = described.map(|(version, age)| {
-                    world.note("copy taken");
-                    world.note_if(version < world.origin[page], "copy outdated on arrival");
-                    Entry { version, requested: world.request_time(run, age, asked) }
+                let described = described.map(|(version, age, verdict)| Entry {
+                    needs_validation: verdict != Verdict::Live,
+                    ..Entry::new(version, world.request_time(run, age, asked))
                 });
-                end(world, copy);
+                end(world, described);
             });
         });
     }
 
+    fn import(
+        &mut self,
+        run: Run,
+        page: Page,
+        described: Entry,
+        acknowledged: Epoch,
+    ) -> Option<Entry> {
+        let ledger = &mut self.process(run).ledger;
+        let imported =
+            with_subject(page, |it| ledger.import(it, described.requested, acknowledged))?;
+        self.note("copy taken");
+        self.note_if(described.version < self.origin[page], "copy outdated on arrival");
+        self.note_if(imported.cleared > described.requested, "copy vouched for");
+        let needs_validation = imported.needs_validation || described.needs_validation;
+        Some(Entry { cleared: imported.cleared, needs_validation, ..described })
+    }
+
     fn fetch(&mut self, ask: Ask, stale: Option<Entry>, followers: Followers) {
         let (run, page, began) = (ask.run, ask.page, self.now(ask.run));
+        let hold = self.hold_sweeps(run);
+        self.fetches.push(Fetch { node: run.node, is_conditional: stale.is_some() });
         self.after(run, 0..10, move |world| {
             let version = world.origin[page];
             let not_modified = stale.is_some_and(|stale| stale.version == version);
@@ -186,7 +269,8 @@ impl World {
                 world.note_if(version < world.origin[page], race);
                 let is_late = world.has(Flaw::TorIsTakenWhenTheResponseArrives);
                 let requested = if is_late { world.now(run) } else { began };
-                world.land(ask, Entry { version, requested }, &followers);
+                world.land(ask, Entry::new(version, requested), &followers);
+                world.release(run, hold);
             });
         });
     }
@@ -206,14 +290,14 @@ impl World {
         self.nodes[run.node].entries[page] = Some(entry);
     }
 
-    fn reply(&mut self, ask: Ask, Entry { version, requested }: Entry) {
+    fn reply(&mut self, ask: Ask, Entry { version, requested, .. }: Entry) {
         self.settle(ask.run, ask.page, &ask.debts, version);
         let Some(relayed) = ask.relayed else { return };
         let age = Age::of_request(requested, ask.arrived, self.steady_since(ask.run));
-        let (owner, (ask, asked, told)) = (ask.run, Rc::unwrap_or_clone(relayed));
-        self.send(owner, ask.run, move |world| {
-            let requested = world.request_time(ask.run, age, asked);
-            world.check_relay(ask, owner, told, Entry { version, requested });
+        let relay = Rc::unwrap_or_clone(relayed);
+        self.send(ask.run, relay.ask.run, move |world| {
+            let requested = world.request_time(relay.ask.run, age, relay.asked);
+            world.check_relay(relay, Entry::new(version, requested));
         });
     }
 
@@ -225,8 +309,11 @@ impl World {
     }
 
     fn verdict(&mut self, ask: &Ask, entry: Entry) -> Verdict {
-        let doubt = self.process(ask.run).doubt().min(ask.arrived);
-        self.bar(ask).max(Bar { doubt, ..Bar::default() }).verdict(entry.requested)
+        let until_arrival = |bar: Bar| bar.map(|time| time.min(ask.arrived));
+        let marked = until_arrival(self.marked(ask.run, ask.page)).verdict(entry.cleared);
+        let others = ask.bar.max(Bar { doubt: self.process(ask.run).doubt(), ..Bar::default() });
+        let imported = if entry.needs_validation { Verdict::Doubtful } else { Verdict::Live };
+        marked.or_worse(until_arrival(others).verdict(entry.requested)).or_worse(imported)
     }
 
     /// What is invalidated after a request's arrival need not concern it.

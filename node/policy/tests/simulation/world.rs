@@ -13,6 +13,7 @@ use crate::{
     node::{Clock, Node, NodeId, Peer, Process, Run},
     origin::{PAGES, Version},
     promises::{Breach, Change},
+    reads::Fetch,
 };
 
 pub(crate) const CLIENTS: usize = 2;
@@ -29,6 +30,9 @@ pub(crate) struct World {
     /// `applies_here` is set in `node` mode, and clear in `client` mode.
     pub(crate) delay: Delay,
     limits: Limits,
+    overdraft: usize,
+    /// No message is lost or late.
+    is_calm: bool,
 
     pub(crate) time: Duration,
     /// By time, and then by the order in which they were planned.
@@ -45,6 +49,7 @@ pub(crate) struct World {
     /// Each client's `Cookie` field.
     pub(crate) cookies: [Option<String>; CLIENTS],
     pub(crate) changes: Vec<Change>,
+    pub(crate) fetches: Vec<Fetch>,
     pub(crate) breaches: Vec<Breach>,
     pub(crate) tally: BTreeMap<&'static str, u64>,
 }
@@ -59,6 +64,17 @@ impl World {
             world.act();
         }
         world.heal();
+        world
+    }
+
+    /// A running cluster on a sound network, whose sweeps keep up.
+    pub(crate) fn calm(seed: u64, flaw: Option<Flaw>) -> Self {
+        let mut world = Self { is_calm: true, loss: 0.0, overdraft: 1000, ..Self::new(seed, flaw) };
+        world.limits.marks = world.limits.marks.max(10);
+        if world.has(Flaw::MarksAreFoldedUnswept) {
+            world.overdraft = 0;
+        }
+        world.ids().for_each(|node| world.start(node));
         world
     }
 
@@ -78,6 +94,8 @@ impl World {
                 age: [Duration::from_millis(300), HOUR][rng.random_range(0..2)],
                 folds: [1, 4, 32][rng.random_range(0..3)],
             },
+            overdraft: [0, 5, 1000][rng.random_range(0..3)],
+            is_calm: false,
             time: Duration::ZERO,
             agenda: BTreeMap::new(),
             planned: 0,
@@ -88,6 +106,7 @@ impl World {
             origin: Default::default(),
             cookies: Default::default(),
             changes: Vec::new(),
+            fetches: Vec::new(),
             breaches: Vec::new(),
             tally: BTreeMap::new(),
             rng,
@@ -99,9 +118,11 @@ impl World {
         let (client, page) =
             (self.rng.random_range(0..CLIENTS), self.rng.random_range(0..PAGES.len()));
         match (self.run_of(node), self.rng.random_range(0..100)) {
-            (None, 0..40) => self.restart(node),
+            (None, 0..3) => self.lose_journal(node),
+            (None, 3..40) => self.restart(node),
             (None, _) => {}
-            (Some(run), 0..66) => self.read(run, client, page),
+            (Some(run), 0..64) => self.read(run, client, page),
+            (Some(run), 64..66) => self.process(run).is_disk_full ^= true,
             (Some(run), 66..78) => self.write(run, client),
             (Some(run), 78..84) => self.purge(run),
             (Some(run), 84..90) => self.pull_copy(run, page),
@@ -123,8 +144,9 @@ impl World {
         self.loss = 0.0;
         self.sides.fill(true);
         for node in self.ids() {
-            if self.run_of(node).is_none() {
-                self.restart(node);
+            match self.run_of(node) {
+                Some(run) => self.process(run).is_disk_full = false,
+                None => self.restart(node),
             }
         }
         let deadline = self.time + HEALING;
@@ -139,44 +161,83 @@ impl World {
         self.pass(Duration::from_millis(150));
     }
 
-    fn crash(&mut self, run: Run) {
+    pub(crate) fn crash(&mut self, run: Run) {
         let lost = self.process(run).ledger.take_unsaved();
         self.note("crash");
         self.note_if(!lost.is_empty(), "crash lost rows");
         self.nodes[run.node].clock.stopped = self.now(run);
         self.nodes[run.node].process = None;
+        if self.nodes[run.node].has_lost_rows {
+            self.witness_refused_rows(run.node);
+        }
+    }
+
+    /// Its journal is gone, or has lost its latest rows.
+    pub(crate) fn lose_journal(&mut self, node: NodeId) {
+        let rows = &mut self.nodes[node].rows;
+        let latest = rows.values().map(|row| row.time).max().unwrap_or_default();
+        match self.rng.random() {
+            true => rows.clear(),
+            false => rows.retain(|_, row| row.time + Duration::from_millis(300) < latest),
+        }
+        self.nodes[node].has_lost_rows = true;
+        self.witness_loss(node);
+        self.note("journal lost or cut short");
+    }
+
+    /// After a reboot the clock has moved on, but by more or by less than the truth.
+    pub(crate) fn break_clock(&mut self, node: NodeId) {
+        let guess = [Duration::from_millis(1), HOUR / 60][self.rng.random_range(0..2)];
+        let clock = &mut self.nodes[node].clock;
+        *clock = Clock::set(clock.stopped + guess, self.time);
+        self.note("restart with a break in the clock");
     }
 
     fn restart(&mut self, node: NodeId) {
         if self.rng.random() {
-            // After a reboot the clock has moved on, but by more or by less than the truth.
-            let guess = [Duration::from_millis(1), HOUR / 60][self.rng.random_range(0..2)];
-            let clock = &mut self.nodes[node].clock;
-            *clock = Clock::set(clock.stopped + guess, self.time);
-            self.note("restart with a break in the clock");
+            self.break_clock(node);
         }
         self.start(node);
     }
 
-    fn start(&mut self, id: NodeId) {
+    pub(crate) fn start(&mut self, id: NodeId) {
         let run = Run { node: id, log: LogId(self.rng.random()) };
         let (now, peers) = (self.now(run), vec![Peer::default(); self.nodes.len()]);
         let catch_up = CatchUp::new(now, self.ids().filter(|&peer| peer != id));
         let catch_up = (!self.has(Flaw::NoCatchUp)).then_some(catch_up);
+        let doubts_lost_rows = !self.has(Flaw::LostRowsCauseNoDoubt);
         let node = &mut self.nodes[id];
-        let ledger =
+        let mut ledger =
             Ledger::new(run.log, self.limits, node.rows.clone(), node.clock.steady_since, now);
+        ledger.allow_overdraft(self.overdraft);
+        node.entries
+            .iter_mut()
+            .flatten()
+            .for_each(|entry| entry.has_outlived_marks |= node.has_lost_rows);
+        if node.has_lost_rows && doubts_lost_rows {
+            ledger.doubt_until(now);
+        } else if !node.logs.is_empty() {
+            ledger.note_vouched(now);
+        }
         let found_waiting = ledger.published().0 > 0;
         node.logs.push(run.log);
-        node.process =
-            Some(Process { started: now, ledger, catch_up, peers, flights: Default::default() });
+        node.process = Some(Process {
+            started: now,
+            ledger,
+            catch_up,
+            peers,
+            is_disk_full: false,
+            holds: Vec::new(),
+            flights: Default::default(),
+        });
         self.note_if(found_waiting, "restart found a waiting mark");
         self.witness_start(run);
         self.deliver_for_ever(run);
+        self.sweep_for_ever(run);
     }
 
     /// Runs what is due. No two events share a moment.
-    fn pass(&mut self, duration: Duration) {
+    pub(crate) fn pass(&mut self, duration: Duration) {
         let end = self.time + duration;
         while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
             let ((due, _), event) = next.remove_entry();
@@ -230,7 +291,8 @@ impl World {
     }
 
     fn carry(&mut self, from: Run, to: Run, message: impl FnOnce(&mut Self) + 'static) {
-        let (sent, slowest) = (self.time, if self.rng.random_bool(0.1) { 400 } else { 15 });
+        let sent = self.time;
+        let slowest = if !self.is_calm && self.rng.random_bool(0.1) { 400 } else { 15 };
         self.after(to, 0..slowest, move |world| {
             if world.sides[from.node] != world.sides[to.node] {
                 return world.note("message cut off by a partition");
