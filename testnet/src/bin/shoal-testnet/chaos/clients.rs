@@ -5,9 +5,10 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use shoal_api::{PurgeOutcome, PurgeRequest, PurgeTarget};
+use shoal_testnet::Payload;
 
 use super::{
-    site::{OBJECTS, path, payload},
+    site::{Bait, LARGE, MANIFEST, OBJECTS, PACKAGES, package, package_path, path, payload},
     world::{HOSTS, World, held},
 };
 
@@ -34,13 +35,16 @@ pub(super) async fn visit(world: &World, seed: u64) {
         if errand.node == world.spare.get() {
             continue;
         }
-        let (roll, fraction) = (rng.random_range(0..100), rng.random());
+        let (roll, fraction) = (rng.random_range(0..130), rng.random());
         let work = async {
             match roll {
                 0..3 => errand.write().await,
                 3..6 => errand.purge(roll).await,
                 6..25 => errand.read(Some(fraction)).await,
-                _ => errand.read(None).await,
+                25..100 => errand.read(None).await,
+                100..118 => errand.read_package(fraction).await,
+                118..124 => errand.read_page(roll).await,
+                _ => errand.read_bait(Bait::ALL[roll as usize % 3]).await,
             }
         };
         let giving_up = async {
@@ -52,7 +56,9 @@ pub(super) async fn visit(world: &World, seed: u64) {
         let outcome =
             tokio::select! { outcome = work => outcome, () = giving_up => Err(anyhow!("gave up")) };
         match outcome {
-            Err(error) if errand.must_succeed() => errand.violation(format!("failed: {error:#}")),
+            Err(error) if errand.must_succeed() => {
+                errand.violation(format!("failed, with the roll {roll}: {error:#}"))
+            }
             Err(_) => world.tally.borrow_mut().excused += 1,
             Ok(()) => {}
         }
@@ -109,6 +115,44 @@ impl Errand<'_> {
         Ok(())
     }
 
+    async fn read_package(&self, which: f64) -> Result<()> {
+        let number = (which * PACKAGES as f64) as usize;
+        self.read_fixed(&package_path(number), package(number)).await
+    }
+
+    async fn read_page(&self, user: u32) -> Result<()> {
+        let cookie = format!("user={user}");
+        let got = self.world.cluster.node(self.node).get("/page").header("cookie", &cookie).await?;
+        ensure!(got.status == 200, "{got:?}");
+        if got.text() != cookie {
+            self.violation_at("/page", format!("gave {cookie} the page of {}", got.text()));
+        }
+        Ok(())
+    }
+
+    async fn read_bait(&self, bait: Bait) -> Result<()> {
+        let path = bait.path(self.world.round.get());
+        let Bait::Manifest = bait else { return self.read_fixed(&path, LARGE).await };
+        let got = self.world.cluster.node(self.node).get(&path).await?;
+        ensure!(got.status == 200 && got.text() == MANIFEST, "{path} gave {got:?}");
+        Ok(())
+    }
+
+    /// A transfer that breaks is a failure. Only one that is complete can be wrong.
+    async fn read_fixed(&self, path: &str, expected: Payload) -> Result<()> {
+        let got = self.world.cluster.node(self.node).get(path).await?;
+        ensure!(got.status == 200, "{path} gave {}: {}", got.status, got.text());
+        if got.body.len() as u64 != expected.length || !expected.has_at(0, &got.body) {
+            let account = got.header("cache-status");
+            self.violation_at(path, format!("gave {} wrong bytes: {account}", got.body.len()));
+        }
+        let mut tally = self.world.tally.borrow_mut();
+        tally.reads += 1;
+        tally.hits += u64::from(got.is_hit());
+        tally.bytes += expected.length;
+        Ok(())
+    }
+
     async fn write(&self) -> Result<()> {
         let got = self.world.cluster.node(self.node).request("PUT", &path(self.object)).await?;
         ensure!(got.status == 200, "{got:?}");
@@ -127,7 +171,7 @@ impl Errand<'_> {
         };
         let (version, request) = (
             world.site.change(object),
-            PurgeRequest { target, site: None, soft: false, delayed: false },
+            PurgeRequest { target, site: Some("web".into()), soft: false, delayed: false },
         );
         let got = world
             .cluster
@@ -136,6 +180,8 @@ impl Errand<'_> {
             .body(serde_json::to_vec(&request)?)
             .await?;
         let PurgeOutcome { applied, .. } = serde_json::from_slice(&got.body)?;
+
+        ensure!(!applied.is_empty(), "no node has applied the purge");
 
         // A node that is away owes it too, as soon as it is back. One that is cut off does not.
         let is_sound = held(&world.connected, began) && held(&world.healthy[node], began);
@@ -154,11 +200,11 @@ impl Errand<'_> {
     }
 
     fn violation(&self, what: String) {
+        self.violation_at(&path(self.object), what);
+    }
+
+    fn violation_at(&self, path: &str, what: String) {
         let name = &self.world.cluster.node(self.node).name;
-        self.world
-            .tally
-            .borrow_mut()
-            .violations
-            .push(format!("{} through {name} {what}", path(self.object)));
+        self.world.tally.borrow_mut().violations.push(format!("{path} through {name} {what}"));
     }
 }

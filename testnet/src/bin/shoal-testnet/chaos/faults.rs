@@ -6,30 +6,38 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 use rand::{RngExt, rngs::StdRng, seq::SliceRandom};
 use serde_json::Value;
 use shoal_api::State;
-use shoal_testnet::{Network, Node, eventually, within};
+use shoal_testnet::{Network, Node, Volume, eventually, within};
 use tokio::time::sleep;
 
 use super::{
-    site::Mood,
+    site::{Bait, Mood},
     world::{HOSTS, SETTLING, World},
 };
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, ValueEnum)]
 pub(super) enum Fault {
     Kill,
     Freeze,
     Restart,
+    Reboot,
+    LostJournal,
     OriginErrors,
     OriginStalls,
+    OriginLies,
     AddAndDrain,
     Partition,
     OneWayPartition,
     FlappingPartition,
     Loss,
+    FullVolume,
+    HungDisk,
 }
+
+const FLAPS: u32 = 4;
 
 struct Scene<'a> {
     world: &'a World,
@@ -41,14 +49,29 @@ struct Scene<'a> {
 
 impl Fault {
     /// Each fault once, in a random order.
-    pub(super) fn round(has_network: bool, rng: &mut StdRng) -> Vec<Self> {
+    pub(super) fn round(world: &World, rng: &mut StdRng) -> Vec<Self> {
         use Fault::*;
-        let mut faults = vec![Kill, Freeze, Restart, OriginErrors, OriginStalls, AddAndDrain];
-        if has_network {
+        let mut faults = vec![Kill, Freeze, Restart, Reboot, LostJournal, AddAndDrain];
+        faults.extend([OriginErrors, OriginStalls, OriginLies]);
+        if !world.volumes.is_empty() {
+            faults.extend([FullVolume, HungDisk]);
+        }
+        if world.network.is_some() {
             faults.extend([Partition, OneWayPartition, FlappingPartition, Loss]);
         }
         faults.shuffle(rng);
         faults
+    }
+
+    /// How often it may make the origin send every package again.
+    pub(super) fn explains(self) -> u64 {
+        // Each time that the network fails, any node that lacks a package may find no holder.
+        let non_holders = HOSTS as u64 - 3;
+        match self {
+            Self::Partition | Self::OneWayPartition | Self::Loss => non_holders,
+            Self::FlappingPartition => non_holders * u64::from(FLAPS),
+            _ => 0,
+        }
     }
 
     /// Returns the evidence that it happened, once the cluster is whole and has settled.
@@ -64,7 +87,16 @@ impl Fault {
         let evidence = match self {
             Self::Kill => scene.kill().await,
             Self::Freeze => scene.freeze().await,
-            Self::Restart => scene.restart().await,
+            Self::Restart => scene.restart(|_| Ok(())).await,
+            Self::Reboot => scene.restart(Node::change_boot_id).await,
+            Self::LostJournal => {
+                scene
+                    .restart(|node| Ok(std::fs::remove_dir_all(node.data_dir.join("journal"))?))
+                    .await
+            }
+            Self::FullVolume => scene.fill_volume().await,
+            Self::HungDisk => scene.hang_disk().await,
+            Self::OriginLies => scene.make_origin_lie().await,
             Self::OriginErrors => scene.upset_origin(Mood::Erring).await,
             Self::OriginStalls => scene.upset_origin(Mood::Stalling).await,
             Self::AddAndDrain => scene.add_and_drain().await,
@@ -74,7 +106,9 @@ impl Fault {
                     .disturb(1, |network| network.deafen(hosts[0], &hosts[1..=2 * side.len()]))
                     .await
             }
-            Self::FlappingPartition => scene.disturb(4, |network| network.partition(side)).await,
+            Self::FlappingPartition => {
+                scene.disturb(FLAPS, |network| network.partition(side)).await
+            }
             Self::Loss => scene.disturb(1, |network| network.lose(10)).await,
         };
         let evidence = evidence.with_context(|| format!("{self:?}"))?;
@@ -108,13 +142,78 @@ impl Scene<'_> {
         .await
     }
 
-    async fn restart(&self) -> Result<String> {
+    async fn restart(&self, meanwhile: impl FnOnce(&Node) -> Result<()>) -> Result<String> {
         self.while_unhealthy(async |victim| {
             ensure!(victim.stop().await?.success(), "it did not exit with 0");
+            meanwhile(victim)?;
             self.is_missed(victim).await?;
             victim.start().await
         })
         .await
+    }
+
+    /// The node must serve throughout, and start while the volume is full.
+    async fn fill_volume(&self) -> Result<String> {
+        let victim = self.node(0);
+        for _ in 0..10 {
+            // Again and again, since the node makes room by evicting.
+            self.volume().fill()?;
+            sleep(self.length / 10).await;
+        }
+        ensure!(victim.is_running(), "{} has died", victim.name);
+        let objects = victim.metric("shoal_objects").await?;
+        self.while_unhealthy(async |victim| {
+            ensure!(victim.stop().await?.success(), "it did not exit with 0");
+            self.volume().fill()?;
+            victim.start().await
+        })
+        .await?;
+        sleep(self.length / 4).await;
+        self.volume().unfill()?;
+        Ok(format!("{} kept {objects} objects on a full volume, and started on it", victim.name))
+    }
+
+    async fn hang_disk(&self) -> Result<String> {
+        self.while_unhealthy(async |victim| {
+            victim.stop().await?;
+            self.volume().make_hangable().await?;
+            victim.start().await?;
+            self.world.cluster.agree().await?;
+
+            let hang = self.volume().hang()?;
+            eventually("it is unready", async || Ok(!victim.is_ready().await)).await?;
+            sleep(self.length).await;
+            drop(hang);
+            victim.ready().await?;
+            sleep(self.length / 4).await;
+
+            victim.stop().await?;
+            self.volume().make_plain()?;
+            victim.start().await
+        })
+        .await?;
+        Ok(format!("{} was unready for {:.1?}", self.node(0).name, self.length))
+    }
+
+    async fn make_origin_lie(&self) -> Result<String> {
+        let World { site, origin_healthy, round, .. } = self.world;
+        origin_healthy.set(None);
+        site.mood.send_replace(Mood::Lying);
+        round.set(round.get() + 1);
+        // Before any client has asked for the whole of it.
+        let ranged = self.node(0).get(&Bait::Range.path(round.get())).range("1100000-1200000");
+        let _ = ranged.await;
+        sleep(self.length / 2).await;
+        let has_lied = |bait: Bait| site.lies[bait as usize].load(SeqCst) > 0;
+        // A client may have been quicker, and then the range was a hit.
+        eventually("it has lied", async || Ok(has_lied(Bait::Blob) && has_lied(Bait::Manifest)))
+            .await?;
+        site.mood.send_replace(Mood::Healthy);
+        // A blob that is arriving just now may yet be joined.
+        origin_healthy.set(Some(Instant::now() + Duration::from_secs(2)));
+        let [blobs, slices, errors] =
+            Bait::ALL.map(|bait| site.lies[bait as usize].swap(0, SeqCst));
+        Ok(format!("{blobs} wrong blobs, {slices} slices as wholes, {errors} cacheable errors"))
     }
 
     async fn add_and_drain(&self) -> Result<String> {
@@ -185,6 +284,10 @@ impl Scene<'_> {
             Ok(self.node(1).sees(victim).await? != Some(State::Alive))
         })
         .await
+    }
+
+    fn volume(&self) -> &Volume {
+        &self.world.volumes[self.cast[0]]
     }
 
     fn node(&self, n: usize) -> &Node {

@@ -3,11 +3,12 @@
 mod clients;
 mod faults;
 mod site;
+mod thrift;
 mod world;
 
-use std::{collections::BTreeMap, time::Instant};
+use std::{collections::BTreeMap, path::PathBuf, time::Instant};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use clap::Args;
 use faults::Fault;
 use futures_util::future::join_all;
@@ -25,22 +26,37 @@ pub(crate) struct Options {
     /// Go on for at least this long. Every fault happens at least once.
     #[arg(long, default_value = "0s")]
     duration: Span,
-    /// Make no network namespaces, and leave out the faults that need them
+    /// Make no namespaces or mounts, and leave out the faults that need them
     #[arg(long)]
     loopback: bool,
+    /// Inflict only these faults
+    #[arg(long, value_delimiter = ',')]
+    only: Vec<Fault>,
+    /// Run this build of shoald, such as a released one
+    #[arg(long)]
+    shoald: Option<PathBuf>,
 }
 
 pub(crate) async fn run(options: Options) -> Result<()> {
-    let (world, began) = (World::start(options.loopback).await?, Instant::now());
-    let (mut rng, mut happened) =
-        (StdRng::seed_from_u64(options.seed), BTreeMap::<Fault, u32>::new());
+    let world = World::start(options.loopback, options.shoald.as_deref()).await?;
+    thrift::audit(&world, 1).await.context("the first fill")?;
+    let began = Instant::now();
+    let mut rng = StdRng::seed_from_u64(options.seed);
+    let mut happened = BTreeMap::<Fault, u32>::new();
+
     let faults = async {
         while happened.is_empty() || began.elapsed() < options.duration.0 {
-            for fault in Fault::round(world.network.is_some(), &mut rng) {
+            let mut round = Fault::round(&world, &mut rng);
+            round.retain(|fault| options.only.is_empty() || options.only.contains(fault));
+            ensure!(!round.is_empty(), "none of these faults can be inflicted here");
+            for fault in round {
                 let evidence = fault.inflict(&world, &mut rng).await?;
                 println!("{:>6.0?}  {fault:?}: {evidence}", began.elapsed());
                 *happened.entry(fault).or_default() += 1;
                 ensure!(world.tally.borrow().violations.is_empty(), "the cluster broke a promise");
+                thrift::audit(&world, fault.explains())
+                    .await
+                    .with_context(|| format!("{fault:?}"))?;
             }
         }
         Ok(())

@@ -4,19 +4,21 @@ use std::{
     cell::{Cell, RefCell},
     fmt,
     net::Ipv4Addr,
+    path::Path,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use anyhow::{Result, ensure};
 use shoal_api::Span;
-use shoal_testnet::{Cluster, Network, Origin};
+use shoal_testnet::{Cluster, Network, Origin, Volume, skip};
 use tokio::net::TcpListener;
 
 use super::site::{OBJECTS, Site};
 
 /// Five run, and one is the spare that is added next.
 pub(super) const HOSTS: usize = 6;
+const VOLUME_SIZE: u64 = 128 << 20;
 const TTI: Duration = Duration::from_secs(1);
 /// What delivery may add to the TTI, once nothing is in its way.
 pub(super) const SETTLING: Duration = TTI.saturating_add(Duration::from_secs(2));
@@ -24,7 +26,11 @@ pub(super) const SETTLING: Duration = TTI.saturating_add(Duration::from_secs(2))
 pub(super) struct World {
     pub(super) cluster: Cluster,
     pub(super) network: Option<Network>,
+    /// One for each host, or none. They go after the cluster does.
+    pub(super) volumes: Vec<Volume>,
     pub(super) site: Arc<Site>,
+    /// How often the origin has begun to lie.
+    pub(super) round: Cell<u64>,
     /// Since when each node, and the origin, has been healthy. `None` while it is not.
     pub(super) healthy: [Cell<Option<Instant>>; HOSTS],
     pub(super) origin_healthy: Cell<Option<Instant>>,
@@ -55,34 +61,52 @@ pub(super) struct Tally {
     pub(super) outdated: u64,
     /// The longest that a read through a healthy node waited for its head, with a healthy origin.
     pub(super) longest_wait: Duration,
+    /// What the origin has sent of packages, the first fill included.
+    pub(super) package_bytes: u64,
     pub(super) violations: Vec<String>,
 }
 
 impl World {
-    pub(super) async fn start(loopback: bool) -> Result<Self> {
-        let without = |error| {
-            println!("No network namespaces ({error:#}). Running the other faults on loopback.")
-        };
-        let network =
-            if loopback { None } else { Network::enter(HOSTS).await.map_err(without).ok() };
+    pub(super) async fn start(loopback: bool, shoald: Option<&Path>) -> Result<Self> {
+        let mut network = None;
+        let mut volumes = Vec::new();
+        if !loopback {
+            match Network::enter(HOSTS).await {
+                Ok(entered) => network = Some(entered),
+                Err(error) => skip(format!("the network's faults need namespaces: {error:#}"))?,
+            }
+            match hangable_volumes().await {
+                Ok(mounted) => volumes = mounted,
+                Err(error) => skip(format!("the disks' faults need mounts: {error:#}"))?,
+            }
+        }
         let ip = if network.is_some() { Network::HUB } else { Ipv4Addr::LOCALHOST };
         let (site, listener) = (Site::new(), TcpListener::bind((ip, 0)).await?);
         let answering = site.clone();
         let origin = Origin::on(listener, None, move |request| answering.clone().answer(request))?;
 
         // Small enough that objects leave memory, and dead ones the disk.
-        let plan =
-            Cluster::before(&origin).flag("--disk-size", "48MiB").flag("--memory-size", "2MiB");
+        let plan = Cluster::configured(Site::config(&origin.url))
+            .flag("--disk-size", "64MiB")
+            .flag("--memory-size", "2MiB");
         let plan = plan.flag("--tti", Span(TTI)).flag("--threads", 2);
+        // Marks leave the log within a minute, and a lost copy is soon made again.
+        let plan = plan.set("invalidation.log_marks", 500).set("cluster.copy_interval", "1s");
+        let plan = plan.data_in(volumes.iter().map(Volume::path).collect());
+        let plan = shoald.into_iter().fold(plan, |plan, shoald| plan.program(shoald));
         let mut cluster =
             network.iter().fold(plan, |plan, network| network.host(plan)).start(HOSTS - 1).await?;
         cluster.prepare();
+        // A mark that matches everything, for a reboot or a new node to stumble over.
+        cluster.node(0).purge(&["--all"]).await?;
 
         let now = || Cell::new(Some(Instant::now()));
         Ok(Self {
             cluster,
             network,
+            volumes,
             site,
+            round: Cell::new(0),
             healthy: std::array::from_fn(|n| if n < HOSTS - 1 { now() } else { Cell::new(None) }),
             origin_healthy: now(),
             calm: now(),
@@ -122,6 +146,17 @@ impl World {
     }
 }
 
+async fn hangable_volumes() -> Result<Vec<Volume>> {
+    let mut volumes = Vec::new();
+    for _ in 0..HOSTS {
+        volumes.push(Volume::new(VOLUME_SIZE).await?);
+    }
+    // Tried now, so that a lack of FUSE does not end the run halfway.
+    volumes[0].make_hangable().await?;
+    volumes[0].make_plain()?;
+    Ok(volumes)
+}
+
 /// Whether a state has held without a break since `began`.
 pub(super) fn held(state: &Cell<Option<Instant>>, began: Instant) -> bool {
     state.get().is_some_and(|since| since <= began)
@@ -152,6 +187,11 @@ impl fmt::Display for Tally {
         writeln!(f, "Failed under a fault of their own node or the origin: {excused}.")?;
         writeln!(f, "Cut because the origin no longer had their version: {outdated}.")?;
         writeln!(f, "Longest wait for a response through a healthy node: {longest_wait:.2?}.")?;
+        writeln!(
+            f,
+            "Packages from the origin, in all: {}.",
+            shoal_api::ByteSize(self.package_bytes)
+        )?;
         write!(f, "Wrong bodies, broken promises and other failures: {}.", self.violations.len())?;
         self.violations.iter().take(20).try_for_each(|violation| write!(f, "\n  {violation}"))
     }
