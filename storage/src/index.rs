@@ -16,7 +16,7 @@ use tracing::{error, warn};
 use crate::{Error, OpenError, Size, directory, reserve::Reserve};
 
 /// What a write may take beside its rows: new blocks for the log, and for the file system's own use.
-const WRITE_SLACK: u64 = 16 << 10;
+const WRITE_SLACK: u64 = 8 << 10;
 /// What opening writes beside a table of the logged rows: a manifest, the options and an info log.
 const OPEN_SLACK: u64 = 128 << 10;
 
@@ -85,10 +85,16 @@ impl Index {
     }
 
     pub(crate) fn has_room_to_open(&self) -> bool {
-        let files = fs::read_dir(&self.path).into_iter().flatten().flatten();
-        let logs = files.filter(|file| file.path().extension().is_some_and(|it| it == "log"));
-        let logged: u64 = logs.filter_map(|log| log.metadata().ok()).map(|it| it.len()).sum();
+        let logged: u64 =
+            self.logs().filter_map(|log| log.metadata().ok()).map(|it| it.len()).sum();
         self.reserve.make_room(Size(logged + OPEN_SLACK))
+    }
+
+    /// The write-ahead logs. The one that is being written has the greatest name.
+    fn logs(&self) -> impl Iterator<Item = PathBuf> {
+        let files =
+            fs::read_dir(&self.path).into_iter().flatten().flatten().map(|file| file.path());
+        files.filter(|path| path.extension().is_some_and(|ending| ending == "log"))
     }
 
     pub(crate) fn is_writable(&self) -> bool {
@@ -136,7 +142,7 @@ impl Index {
         let bytes = batch.size_in_bytes() as u64;
         if !self.is_writable() {
             return Err(Error::Unavailable);
-        } else if !self.reserve.make_room(Size(bytes + WRITE_SLACK)) {
+        } else if !self.reserve.make_room_in(Size(bytes + WRITE_SLACK), || self.logs().max()) {
             return Err(Error::NoRoom);
         }
         self.written.fetch_add(bytes, Relaxed);

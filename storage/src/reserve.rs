@@ -3,6 +3,7 @@
 use std::{
     fs::File,
     io,
+    os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
 };
 
@@ -48,10 +49,34 @@ impl Reserve {
         held >= lacking && file.set_len(held.saturating_sub(lacking.next_multiple_of(STEP))).is_ok()
     }
 
+    /// Like [`Self::make_room`], for bytes that are to be appended to a `log`.
+    ///
+    /// The room goes to the log at once, where nothing else can take it and later appends find it.
+    pub(crate) fn make_room_in(&self, bytes: Size, log: impl FnOnce() -> Option<PathBuf>) -> bool {
+        if self.volume.space().free >= bytes {
+            return true;
+        }
+        let log = log().and_then(|path| File::options().write(true).open(path).ok());
+        let Some((metadata, log)) = log.and_then(|log| Some((log.metadata().ok()?, log))) else {
+            return self.make_room(bytes);
+        };
+        if metadata.blocks() * 512 >= metadata.len() + bytes.0 {
+            return true;
+        }
+        let has_room = self.make_room(bytes);
+        let _ = fallocate(
+            &log,
+            FallocateFlags::KEEP_SIZE,
+            metadata.len(),
+            bytes.0.next_multiple_of(STEP),
+        );
+        has_room
+    }
+
     /// Brings the reserve to the size for a cache of `disk_size`, if there is room to spare. Blocks.
     pub(crate) fn refill(&self, disk_size: Size) {
         let space = self.volume.space();
-        let wanted = (disk_size.min(space.size).0 / 128).clamp(STEP, 8 << 20);
+        let wanted = (disk_size.min(space.size).0 / 100).clamp(STEP, 8 << 20);
         let _one_at_a_time = self.resizing.lock();
         let held = self.path.metadata().map_or(0, |metadata| metadata.len());
         if held == wanted || space.free.0 < 4 * wanted {

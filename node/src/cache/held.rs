@@ -11,7 +11,7 @@ use shoal_policy::{
 use shoal_storage::{BodyFile, Entry, Key, Object, VariantId};
 
 use super::{Ask, Download, Record, Why};
-use crate::{node::Node, site::Terms};
+use crate::{disk_threads::is_hung, node::Node, site::Terms};
 
 /// One variant of an object.
 #[derive(Clone)]
@@ -93,11 +93,14 @@ impl Content {
         self.present().iter().map(|part| part.end - part.start).sum()
     }
 
+    /// Whether it cannot be read, for good or for now.
     fn is_lost(&self) -> bool {
         match self {
             Self::Bytes(_) => false,
-            Self::File(file) => file.is_gone(),
-            Self::Arriving(download) => download.is_spoilt(),
+            Self::File(file) => file.is_gone() || is_hung(),
+            Self::Arriving(download) => {
+                download.is_spoilt() || (is_hung() && download.file().is_some())
+            }
         }
     }
 }
