@@ -38,7 +38,7 @@ test-packaging: setup
 	scripts/test-packaging.sh $(CARGO_TARGET_DIR)/debug
 
 test-long: build
-	cargo test --locked --workspace --release --test cluster -- --ignored --test-threads 1
+	cargo test --locked --workspace --release --lib --test cluster -- --ignored --test-threads 1
 
 conformance: setup
 	cargo build --locked --workspace

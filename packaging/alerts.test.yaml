@@ -106,7 +106,20 @@ tests:
           - exp_labels: {severity: critical, job: shoal, instance: bad}
             exp_annotations:
               summary: The disk of bad refuses writes.
-              description: It is broken, or has less room than disk_size.
+              description: It is broken, or something else has filled its volume.
+
+  - interval: 1m
+    input_series:
+      - {series: 'shoal_disk_hung{job="shoal", instance="bad"}', values: 1x30}
+      - {series: 'shoal_disk_hung{job="shoal", instance="good"}', values: 0x30}
+    alert_rule_test:
+      - alertname: ShoalDiskHung
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: shoal, instance: bad}
+            exp_annotations:
+              summary: The disk of bad does not answer.
+              description: The node is unready, and other nodes serve its objects.
 
   - interval: 1m
     input_series:

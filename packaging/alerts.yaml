@@ -67,7 +67,15 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: "The disk of {{ $labels.instance }} refuses writes."
-          description: It is broken, or has less room than disk_size.
+          description: It is broken, or something else has filled its volume.
+
+      - alert: ShoalDiskHung
+        expr: shoal_disk_hung == 1
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "The disk of {{ $labels.instance }} does not answer."
+          description: The node is unready, and other nodes serve its objects.
 
       - alert: ShoalDamagedBodies
         expr: increase(shoal_damaged_bodies_total[1h]) > 10

@@ -58,7 +58,7 @@ table! {
         /// The paths that it applies to; `*` matches any characters, `/` too, and one
         /// `/{commit}/` a segment of 40 hex digits. All unless set.
         path: List<String>,
-        /// The lifetime of a successful response, whatever it says.
+        /// The lifetime of a successful response, whatever it says, unless it may be personal.
         ttl: Option<Span>,
         /// The lifetime of a successful response that states none.
         default_ttl: Option<Span>,
