@@ -56,7 +56,9 @@ async fn a_corrupt_blob_that_is_copied_while_it_arrives_is_whole_nowhere() -> Re
         assert!(outcome.is_err(), "a transfer was complete");
     }
 
+    // Whatever the secondary has kept is now all that there is to build on.
     honesty.set(HONEST);
+    primary.stop().await?;
     assert_all_serve_the_right_bytes(&cluster, &path).await
 }
 
