@@ -1,12 +1,18 @@
 //! How much the cache may hold: within `disk_size`, and within what its volume has to spare.
 
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::{
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
+    time::Instant,
+};
+
+use parking_lot::Mutex;
 
 use crate::{
     Size,
     body::Shelf,
     index::Index,
-    volume::{Space, Volume},
+    size::Tally,
+    volume::{Share, Space, Volume},
 };
 
 /// Stands for "not set" in [`Budget::min_free`].
@@ -19,7 +25,10 @@ pub(crate) struct Budget {
     min_free: AtomicU64,
     /// The space that the databases were measured to take beyond what is counted for them.
     excess: AtomicU64,
-    /// What the volume allowed at its last reading.
+    /// All that the cache has ever removed.
+    pub(crate) removed: Tally,
+    share: Mutex<Share>,
+    /// The last result of `share`, for readers that may not wait.
     volume_share: AtomicU64,
 }
 
@@ -51,6 +60,8 @@ impl Budget {
             volume,
             min_free: AtomicU64::new(DEFAULT),
             excess: AtomicU64::new(0),
+            removed: Tally::default(),
+            share: Mutex::new(Share::new(Instant::now())),
             volume_share: AtomicU64::new(u64::MAX),
         }
     }
@@ -68,7 +79,9 @@ impl Budget {
     /// Reads the volume, of which the cache takes `used`. Returns the new budget. Blocks.
     pub(crate) fn refresh(&self, used: u64) -> u64 {
         let space = self.volume.space();
-        self.volume_share.store(space.share(Size(used), self.min_free(space)).0, Relaxed);
+        let reading = space.share(Size(used), self.min_free(space));
+        let share = self.share.lock().update(reading, Size(self.removed.get()), Instant::now());
+        self.volume_share.store(share.0, Relaxed);
         self.current()
     }
 

@@ -208,6 +208,8 @@ impl Disk {
         }
         refs.retain(|_, change| *change != 0);
 
+        // Counted before the accounts show it, so that no reading of the volume misses it.
+        self.budget.removed.add(old.map_or(0, ObjectRow::size).saturating_sub(new.size()));
         self.packs.shortcuts.set(key, None);
         let mut rows = [(*key, new)];
         self.write_rows(&mut rows, |batch| match refs.is_empty() {

@@ -33,7 +33,7 @@ pub(crate) struct Index {
 }
 
 /// The state in which a database was found.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Found {
     Intact,
     /// Rows may be missing, and deleted ones may be back.
@@ -55,15 +55,16 @@ impl Index {
             written: AtomicU64::new(0),
             reserve: Reserve::of(path).map_err(|error| OpenError::Io(path.to_owned(), error))?,
         };
+        let earlier = if repair_note(path).exists() { Found::Damaged } else { Found::Intact };
         match index.reopen(Found::Intact) {
-            Ok(found) => Ok((index, found)),
+            Ok(found) => Ok((index, found.max(earlier))),
             Err(Error::Index(error)) if !is_out_of_space(&error) => {
                 Err(OpenError::Database(index.path, error))
             }
             Err(_) => {
                 warn!(path = %path.display(), "the volume is full; opening a database only to read");
                 index.open_to_read(&mut index.db.write());
-                Ok((index, Found::Intact))
+                Ok((index, earlier))
             }
         }
     }
@@ -95,6 +96,11 @@ impl Index {
         let files =
             fs::read_dir(&self.path).into_iter().flatten().flatten().map(|file| file.path());
         files.filter(|path| path.extension().is_some_and(|ending| ending == "log"))
+    }
+
+    /// Until this is called, every opening after a repair finds the database damaged.
+    pub(crate) fn forget_repair(&self) {
+        let _ = fs::remove_file(repair_note(&self.path));
     }
 
     pub(crate) fn is_writable(&self) -> bool {
@@ -212,6 +218,16 @@ fn is_out_of_space(error: &rocksdb::Error) -> bool {
     ["No space left", "quota exceeded"].iter().any(|words| error.as_ref().contains(words))
 }
 
+fn repair_note(path: &Path) -> PathBuf {
+    path.with_extension("repaired")
+}
+
+/// A repaired database looks sound. If the node stopped before it had acted on the repair, the next
+/// start would trust it. Where not even an empty file can be made, the repair will fail too.
+fn note_repair(path: &Path) {
+    let _ = fs::File::create(repair_note(path)).and_then(|note| note.sync_all());
+}
+
 fn open_or_repair(
     path: &Path,
     options: &rocksdb::Options,
@@ -230,6 +246,7 @@ fn open_or_repair(
             Err(error) => return Err(error),
         }
     }
+    note_repair(path);
     let repaired = DB::repair(options, path).and_then(|()| DB::open(options, path));
     // The repair keeps what it replaced, which would count against the disk size for ever.
     let _ = fs::remove_dir_all(path.join("lost"));
@@ -254,6 +271,7 @@ fn open_past_damaged_log(
         Err(error) if is_corruption(&error) => error,
         Err(error) => return Err(error),
     };
+    note_repair(path);
     let db = DB::open(options, path)?;
     warn!(path = %path.display(), %error, "the database's log is damaged; dropped the rest of it");
     Ok((db, Found::Damaged))

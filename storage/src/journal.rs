@@ -60,7 +60,13 @@ impl Journal {
             error!(path = %path.display(), "the journal has lost its latest rows");
         }
         let was_damaged = is_short || found == Found::Damaged;
-        witness.write(if was_damaged { INCOMPLETE } else { index.changes() });
+        if was_damaged {
+            witness.write(INCOMPLETE);
+            index.forget_repair();
+        } else if expected.is_some() {
+            // A missing one stays so until a commit, in case this start gets no further.
+            witness.write(index.changes());
+        }
         Ok(Self {
             needs_reopening: AtomicBool::new(!index.is_writable() || index.db().is_err()),
             index,
@@ -76,7 +82,7 @@ impl Journal {
         self.was_damaged
     }
 
-    /// Whether it bore no sign of earlier use. In a directory that is not new, that is a loss.
+    /// Whether it bore no sign of a commit, not even of an empty one.
     pub fn was_missing(&self) -> bool {
         self.was_missing
     }

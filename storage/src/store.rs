@@ -277,6 +277,13 @@ impl<M: Meta> Store<M> {
         self.tiers.disk.condition.repairs.get()
     }
 
+    /// The caller has durably acted on so many repairs. Until then, each opening counts one. Blocks.
+    pub fn settle_repairs(&self, repairs: u64) {
+        if repairs == self.repairs() {
+            self.tiers.disk.index.forget_repair();
+        }
+    }
+
     /// Starts a body file. It lasts only if an entry is put with it. Blocks.
     pub fn create_body(&self, length: Option<u64>) -> Result<BodyWriter, Error> {
         self.tiers.make_room(BODY_CHARGE)?;

@@ -1,6 +1,9 @@
 //! Keeping memory and disk in step: the locks on keys, and eviction from both.
 
-use std::sync::{Arc, Weak};
+use std::{
+    sync::{Arc, Weak},
+    time::{Duration, Instant},
+};
 
 use crossbeam_queue::ArrayQueue;
 use parking_lot::{Mutex, MutexGuard};
@@ -17,6 +20,9 @@ use crate::{
 const STRIPES: usize = 1024;
 /// Victims that may be passed over in one round because they are being filled.
 const MAX_SPARED: usize = 1024;
+
+/// After a limit has been lowered there may be terabytes to evict. No one caller does all of that.
+const EVICTION_TURN: Duration = Duration::from_secs(1);
 
 pub(crate) struct Tiers<M> {
     pub(crate) disk: Disk,
@@ -60,7 +66,11 @@ impl<M: Meta> Tiers<M> {
         disk.writing(|| disk.shelf.reap())?;
         self.count_uses();
         let mut spared = 0;
-        while !fits() {
+        let began = Instant::now();
+        let used_before = disk.used();
+        let has_done_its_part =
+            || began.elapsed() > EVICTION_TURN && disk.used() + bytes < used_before;
+        while !fits() && !has_done_its_part() {
             let is_evicted = disk.with_victim(|key| self.evict(key)).ok_or(Error::NoRoom)??;
             spared += usize::from(!is_evicted);
             if spared > MAX_SPARED.min(disk.evictor.lock().objects()) {

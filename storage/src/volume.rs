@@ -1,8 +1,16 @@
 //! The file system that the data directory lies on, which other programs may fill.
 
-use std::{fs::File, io, path::Path};
+use std::{
+    fs::File,
+    io,
+    path::Path,
+    time::{Duration, Instant},
+};
 
 use crate::Size;
+
+/// How long a file system may take to report the blocks of a deleted file as free.
+const SETTLING: Duration = Duration::from_secs(10);
 
 pub(crate) struct Volume {
     directory: File,
@@ -14,6 +22,37 @@ pub(crate) struct Space {
     pub(crate) size: Size,
     /// What a process without privileges may still write.
     pub(crate) free: Size,
+}
+
+/// The cache's share of a volume, from readings that lag behind its own removals.
+///
+/// Just after an eviction the cache uses less and the volume has no more free, which looks as if
+/// something else had taken the room. Evicting for that too would never end.
+pub(crate) struct Share {
+    size: Size,
+    /// When it was last lowered, or taken from a reading as it was.
+    changed: Instant,
+    /// All that the cache had removed, in its whole life, at the last such reading.
+    removed: Size,
+}
+
+impl Share {
+    pub(crate) fn new(now: Instant) -> Self {
+        Self { size: Size(u64::MAX), changed: now, removed: Size(0) }
+    }
+
+    /// Takes in a [`Space::share`], and returns the share that is to be believed.
+    pub(crate) fn update(&mut self, reading: Size, removed: Size, now: Instant) -> Size {
+        if now.duration_since(self.changed) >= SETTLING {
+            *self = Self { size: reading, changed: now, removed };
+        }
+        let at_best = Size(reading.0.saturating_add(removed.0.saturating_sub(self.removed.0)));
+        if at_best < self.size {
+            self.changed = now;
+        }
+        self.size = self.size.clamp(reading, at_best);
+        self.size
+    }
 }
 
 impl Volume {
@@ -62,6 +101,30 @@ mod tests {
         for (used, free, share) in [(0, 100, 84), (50, 16, 50), (50, 0, 34), (10, 0, 0)] {
             let space = Space { size: Size(100), free: Size(free) };
             assert_eq!(space.share(Size(used), Size(16)), Size(share), "{used} used, {free} free");
+        }
+    }
+
+    #[test]
+    fn room_that_an_eviction_has_yet_to_free_causes_no_further_eviction() {
+        let start = Instant::now();
+        let mut share = Share::new(start);
+        for (second, reading, removed, believed) in [
+            (0, 100, 0, 100),
+            // Something else takes 30, which are evicted, and show as free a few seconds later.
+            (1, 70, 0, 70),
+            (2, 40, 30, 70),
+            (6, 70, 30, 70),
+            // It takes more than removals can explain.
+            (7, 20, 30, 50),
+            (17, 20, 60, 20),
+            (18, 90, 60, 90),
+        ] {
+            let now = start + Duration::from_secs(second);
+            assert_eq!(
+                share.update(Size(reading), Size(removed), now),
+                Size(believed),
+                "at {second} s"
+            );
         }
     }
 

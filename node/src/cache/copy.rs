@@ -281,7 +281,7 @@ impl Taken {
                     length: supplier.length,
                     supplier: Some(supplier),
                     check,
-                    hold: self.hold.clone(),
+                    hold: Some(self.hold.clone()),
                 };
                 Content::Arriving(Download::new(
                     node,

@@ -122,9 +122,8 @@ async fn get(
     hold: &SweepHold,
 ) -> Result<Filled, Unanswered> {
     let mut headers = ask.shared_headers();
-    let base = stale
-        .as_ref()
-        .filter(|old| !ask.is_query() && ask_if_changed(&mut headers, &old.record.headers));
+    let base =
+        stale.as_ref().filter(|old| !ask.is_query() && make_conditional(&mut headers, ask, old));
     // A digest can only be checked on the whole body.
     let range = ask.range().filter(|_| !ask.terms.storage.has_digest);
     let mut fetched =
@@ -174,7 +173,7 @@ async fn get(
         Some(part) => (Some(part.length), Source::part(body, &part)),
         None => (body.left(), Source::whole(body)),
     };
-    let incoming = Incoming { length, supplier: None, check, hold: hold.clone() };
+    let incoming = Incoming { length, supplier: None, check, hold: Some(hold.clone()) };
     let download = Download::new(node, ask.key, variant, record, incoming);
     let held = download.begin(Some(source), Some(ask.clone()), Pace::Client);
     Ok(shared(held, status, &head.headers))
@@ -200,13 +199,28 @@ async fn head(
     });
     // With no validator, an equal length is too little proof to bring back what was invalidated.
     let has_proof = |old: &Held| {
-        ask_if_changed(&mut HeaderMap::new(), &old.record.headers)
-            || node.invalidator.is_live(node, &old.record)
+        make_conditional(&mut HeaderMap::new(), ask, old)
+            || (is_shared_with(ask, old) && node.invalidator.is_live(node, &old.record))
     };
     if let Some(old) = confirmed.filter(|old| has_proof(old)) {
         return Ok(refresh(node, ask, old, fetched).await);
     }
     pass_on(node, ask, stale, fetched, NotStored::Head).await
+}
+
+/// Makes `request` conditional on `old`. False if that has no validator that will do.
+fn make_conditional(request: &mut HeaderMap, ask: &Ask, old: &Held) -> bool {
+    let has_validator = ask_if_changed(request, &old.record.headers);
+    if is_shared_with(ask, old) {
+        return has_validator;
+    }
+    // It may be another client's page, and only its tag can tell it from this client's.
+    request.remove(header::IF_MODIFIED_SINCE);
+    request.contains_key(header::IF_NONE_MATCH)
+}
+
+fn is_shared_with(ask: &Ask, old: &Held) -> bool {
+    old.record.ruling(&ask.terms).is_some_and(|ruling| ruling.sharing.includes(ask.asker()))
 }
 
 async fn fetch(
@@ -352,12 +366,13 @@ async fn pass_on(
     if let Some(old) =
         stale.filter(|_| is_successor && reason != NotStored::NotAPackage && is_for_anybody(ask))
     {
-        match reason {
-            // The successor can be stored, by the next request for all of it.
-            NotStored::Head | NotStored::Fragment if status.is_success() => {
-                node.cache.remove(node, old.key, old.record.facts.version).await;
-            }
-            _ => withdraw(node, ask, &old, timing).await,
+        // This successor can be stored by the next `GET`. Until then, a stale copy may stand in.
+        let is_foretaste =
+            matches!(reason, NotStored::Head | NotStored::Fragment) && status.is_success();
+        if is_foretaste && old.record.age(timing.requested) >= node.lifetime_of(&old.record) {
+            node.cache.remove(node, old.key, old.record.facts.version).await;
+        } else {
+            withdraw(node, ask, &old, timing).await;
         }
     }
     if range.is_some()
@@ -383,8 +398,10 @@ fn is_for_anybody(ask: &Ask) -> bool {
 
 /// Ends an entry that has no successor. Its copies must end too, or a look would bring it back.
 async fn withdraw(node: &'static Node, ask: &Ask, old: &Held, timing: Timing) {
+    let age = old.record.age(timing.requested);
+    let may_come_back = old.record.ruling(&ask.terms).is_some_and(|it| it.may_yet_be_reused(age));
     // A mark is for a URL, and would hit all the queries that are sent to it.
-    if old.record.kind == ReplyKind::Success && !ask.is_query() {
+    if may_come_back && old.record.kind == ReplyKind::Success && !ask.is_query() {
         node.invalidator.withdraw(node, &old.record.facts, timing.requested).await;
     } else {
         node.cache.remove(node, old.key, old.record.facts.version).await;

@@ -54,6 +54,10 @@ impl Saver {
         if is_missing {
             error!("the journal is lost; all that this node holds will be revalidated");
         }
+        if !has_run_before {
+            // On a full disk this fails, and the next start doubts the little that it finds.
+            let _ = journal.commit(&[]);
+        }
         let mut lost_rows = journal.was_damaged() || is_missing;
         let mut rows = BTreeMap::new();
         journal.read(|key, row| match codec::decode(key).zip(codec::decode(row)) {
@@ -85,6 +89,15 @@ impl Invalidator {
     pub(crate) fn save_now(&'static self) {
         if let Ok(turn) = self.journal.committing.try_lock() {
             self.commit(self.take_batch(turn));
+        }
+    }
+
+    /// Makes the doubt that repairs of the index have caused durable, and tells the store so.
+    pub(super) async fn settle_repairs(&'static self, node: &'static Node, settled: &mut u64) {
+        let repairs = self.repairs.load(Relaxed);
+        if repairs != *settled && self.save(node).await {
+            let _ = saving(move || node.store.settle_repairs(repairs)).await;
+            *settled = repairs;
         }
     }
 

@@ -64,10 +64,14 @@ pub(crate) async fn sweep(node: &'static Node) {
     let mut latest = Epoch::NONE;
     let mut unheld = Epoch::NONE;
     let mut swept = Epoch::NONE;
+    // The epoch at which the last sweep began.
+    let mut applied = Epoch::NONE;
+    let mut settled_repairs = 0;
     loop {
+        invalidator.settle_repairs(node, &mut settled_repairs).await;
         sleep(if invalidator.needs_sweep_soon() { GRACE } else { PAUSE }).await;
-        let has_news = invalidator.marks.epoch() != latest;
-        if has_news && generations.len() < MAX_GENERATIONS {
+        let epoch = invalidator.marks.epoch();
+        if epoch > latest && generations.len() < MAX_GENERATIONS {
             latest = generations.push_back_mut(invalidator.end_generation()).epoch;
         }
         while let Some(ended) =
@@ -75,7 +79,7 @@ pub(crate) async fn sweep(node: &'static Node) {
         {
             unheld = ended.epoch;
         }
-        if invalidator.marks.selectors() == 0 || (!has_news && unheld == swept) {
+        if invalidator.marks.selectors() == 0 || (epoch == applied && unheld == swept) {
             continue;
         }
         let repairs = node.store.repairs();
@@ -85,6 +89,7 @@ pub(crate) async fn sweep(node: &'static Node) {
             if node.store.repairs() == repairs {
                 ledger.note_swept(unheld);
                 swept = unheld;
+                applied = epoch;
             }
         }
     }

@@ -49,6 +49,30 @@ async fn the_answer_to_a_range_never_becomes_the_whole_file() -> Result<()> {
 }
 
 #[tokio::test]
+async fn a_body_of_unknown_length_is_resumed_neither_spliced_nor_cut_short() -> Result<()> {
+    let answer = async |mut seen: Seen| {
+        let Some(range) = seen.header("range") else {
+            let whole = Reply::chunked(FILE).header("etag", FILE.etag()).max_age(600);
+            return if seen.number == 1 { whole.cut_at(MIB) } else { whole };
+        };
+        let start: u64 = range.trim_matches(|c: char| !c.is_ascii_digit()).parse().unwrap();
+        if seen.path == "/capped" {
+            let capped = format!("bytes={start}-{}", start + 700_000);
+            seen.headers.insert("range", capped.parse().unwrap());
+            return Reply::file(&seen, FILE);
+        }
+        Reply::bytes(FILE.bytes(start..FILE.length)).header("etag", FILE.etag())
+    };
+    for path in ["/capped", "/unlabelled"] {
+        let origin = Origin::start(answer).await?;
+        let cluster = Cluster::before(&origin).start(1).await?;
+        cluster.node(0).get(path).expect(FILE).await?;
+        assert!(cluster.node(0).get(path).expect(FILE).await?.is_hit());
+    }
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_slice_that_nobody_asked_for_is_refused() -> Result<()> {
     let slice = async |_| Reply::text("abc").max_age(600).header("content-range", "bytes 0-2/9");
     let origin = Origin::start(slice).await?;
@@ -179,12 +203,13 @@ async fn what_a_reload_finds_gone_stays_gone_on_every_node() -> Result<()> {
             (0, _) => Reply::text("old").max_age(3600),
             (_, "/private") => Reply::text("new").cache_control("private"),
             (_, "/remembered") => Reply::text("new").status(410).max_age(600),
+            (_, "/changed") => Reply::text("new, and longer").max_age(3600),
             _ => Reply::text("new").status(404),
         })
         .await?;
     let cluster = Cluster::before(&origin).start(3).await?;
 
-    for path in ["/missing", "/private", "/remembered"] {
+    for path in ["/missing", "/private", "/remembered", "/changed"] {
         is_gone.set(0);
         let [primary, _, third] = cluster.roles(path).await?;
         for _ in 0..6 {
@@ -193,12 +218,17 @@ async fn what_a_reload_finds_gone_stays_gone_on_every_node() -> Result<()> {
         cluster.copies_reach(path, 2).await?;
 
         is_gone.set(1);
-        assert_eq!(primary.get(path).header("cache-control", "no-cache").await?.text(), "new");
+        let method = if path == "/changed" { "HEAD" } else { "GET" };
+        primary.request(method, path).header("cache-control", "no-cache").await?;
         // It forgets that the URL could not be shared, and so looks at its peers again.
         primary.stop().await?;
         primary.start().await?;
         for node in cluster.nodes() {
-            assert_eq!(node.get(path).await?.text(), "new", "{path} through {}", node.name);
+            assert!(
+                node.get(path).await?.text().starts_with("new"),
+                "{path} through {}",
+                node.name
+            );
         }
         cluster.agree().await?;
     }

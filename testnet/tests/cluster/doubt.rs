@@ -247,3 +247,32 @@ async fn a_dead_member_holds_up_a_drain_and_causes_doubt_at_one_restart_only() -
     assert_eq!((origin.fetches(), origin.bytes()), (fetches, bytes));
     Ok(())
 }
+
+#[tokio::test]
+async fn a_forgotten_purge_outlasts_a_repair_of_the_index_and_a_start_that_fails_after_it()
+-> Result<()> {
+    let origin = Origin::start(async |seen| Reply::text(seen.number).max_age(3600)).await?;
+    let cluster = Cluster::before(&origin).set("invalidation.log_age", "1s").start(1).await?;
+    let node = cluster.node(0);
+    let old = node.get("/page").await?.text();
+    // A start turns the log into a table, so that the removal is alone in the next log.
+    node.stop().await?;
+    node.start().await?;
+    node.purge(&["/page"]).await?;
+    marks_have_left_the_logs(&cluster, 0.0).await?;
+    node.stop().await?;
+
+    let files = files_in(&node.data_dir.join("index"));
+    let log = files.iter().rfind(|path| path.extension().is_some_and(|it| it == "log"));
+    flip_byte(log.expect("the index has a log"), 10)?;
+    // The journal is opened after the index, and cannot be while a folder is in the way of its lock.
+    let lock = node.data_dir.join("journal/LOCK");
+    fs::remove_file(&lock)?;
+    fs::create_dir(&lock)?;
+    assert!(node.start().await.is_err());
+    fs::remove_dir(&lock)?;
+
+    node.start().await?;
+    assert_ne!(node.get("/page").await?.text(), old);
+    Ok(())
+}

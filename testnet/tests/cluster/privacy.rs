@@ -153,3 +153,26 @@ async fn a_page_made_for_cookies_is_confirmed_at_every_use_whatever_rules_and_re
     }
     Ok(())
 }
+
+#[tokio::test]
+async fn a_date_does_not_confirm_one_clients_page_for_another() -> Result<()> {
+    let origin = Origin::start(async |seen| {
+        let user = seen.header("cookie").unwrap_or("nobody");
+        let reply = match seen.header("if-modified-since") {
+            Some(_) => Reply::text("").status(304),
+            None => Reply::text(user).header("last-modified", "Sun, 06 Nov 1994 08:49:37 GMT"),
+        };
+        if seen.path == "/tagged" { reply.header("etag", format!("\"{user}\"")) } else { reply }
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(1).await?;
+    let node = cluster.node(0);
+    for path in ["/dated", "/tagged"] {
+        for user in ["alice", "bob"] {
+            assert_eq!(node.get(path).header("cookie", user).await?.text(), user);
+        }
+        node.request("HEAD", path).await?;
+        assert_eq!(node.get(path).await?.text(), "nobody");
+    }
+    Ok(())
+}

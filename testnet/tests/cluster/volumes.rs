@@ -93,7 +93,10 @@ async fn a_purge_that_cannot_be_saved_is_pending_and_outlasts_a_restart_all_the_
         cluster.copies_reach(path, 2).await?;
     }
 
-    // Something takes the reserve as well.
+    // After a start its log has no room in hand, and something takes the reserve as well.
+    full.stop().await?;
+    full.start().await?;
+    cluster.agree().await?;
     let _ = fs::remove_file(full.data_dir.join("journal.reserve"));
     volume.fill()?;
     version.set(1);

@@ -10,9 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     Asker, CacheRules, Freshness, ReplyKind, Unstorable, can_be_package,
-    directives::ResponseDirectives,
-    judge,
-    storing::{has_validator, stated_lifetime},
+    directives::ResponseDirectives, judge, storing::stated_lifetime,
 };
 
 /// Raised whenever [`admit`] changes its mind, so that stored responses are judged anew.
@@ -116,6 +114,22 @@ impl StorageRules {
     }
 }
 
+impl Sharing {
+    pub fn includes(self, asker: Asker) -> bool {
+        if asker.has_cookies { self.with_cookies } else { self.without_cookies }
+    }
+}
+
+impl Ruling {
+    /// Whether, at this age, it might still reach some client without the origin's word.
+    pub fn may_yet_be_reused(&self, age: Duration) -> bool {
+        let terms = self.freshness;
+        let grace =
+            terms.stale_while_revalidate.max(terms.stale_if_error).max(terms.stale_if_unreachable);
+        self.sharing.without_cookies && age < terms.lifetime.saturating_add(grace)
+    }
+}
+
 impl NotStored {
     /// A token for `Cache-Status`.
     pub fn as_str(self) -> &'static str {
@@ -204,7 +218,8 @@ fn personal(
     kind: ReplyKind,
     judged: Freshness,
 ) -> Result<Ruling, NotStored> {
-    if kind != ReplyKind::Success || !has_validator(reply.headers) {
+    // A date cannot tell one client's page from another's.
+    if kind != ReplyKind::Success || !reply.headers.contains_key(header::ETAG) {
         return Err(NotStored::Forbidden(Unstorable::NoLifetime));
     }
     Ok(Ruling {

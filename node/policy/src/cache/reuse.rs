@@ -54,7 +54,9 @@ pub fn reuse(entry: &EntryState, purpose: Purpose<'_>) -> Option<Usable> {
     let sharing = entry.ruling.sharing;
     Some(match purpose {
         Purpose::Copy => allow(entry.validity == Validity::Live),
-        Purpose::Answer(reader) | Purpose::StandIn(reader, _) if !entry.is_for(reader.asker) => {
+        Purpose::Answer(reader) | Purpose::StandIn(reader, _)
+            if !sharing.includes(reader.asker) =>
+        {
             Usable::AfterRevalidation
         }
         Purpose::Answer(reader) if reader.has_waited_for_it && sharing.with_waiters => Usable::Yes,
@@ -73,12 +75,7 @@ impl EntryState {
 
     /// Whether one fetch of its successor can serve this request and others like it.
     pub fn may_collapse(&self, asker: Asker) -> bool {
-        self.ruling.sharing.with_waiters && self.is_for(asker)
-    }
-
-    fn is_for(&self, asker: Asker) -> bool {
-        let sharing = self.ruling.sharing;
-        if asker.has_cookies { sharing.with_cookies } else { sharing.without_cookies }
+        self.ruling.sharing.with_waiters && self.ruling.sharing.includes(asker)
     }
 
     fn freshness(&self) -> Freshness {

@@ -184,7 +184,7 @@ fn check_shareable(
     }
 }
 
-pub(super) fn has_validator(headers: &HeaderMap) -> bool {
+fn has_validator(headers: &HeaderMap) -> bool {
     [header::ETAG, header::LAST_MODIFIED].iter().any(|name| headers.contains_key(name))
 }
 

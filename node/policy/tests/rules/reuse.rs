@@ -81,6 +81,13 @@ fn what_may_differ_by_cookie_crosses_no_cookie_unchecked() {
     }
 }
 
+#[test]
+fn a_page_made_for_cookies_is_not_kept_on_the_strength_of_a_date() {
+    assert!(
+        entry(200, "last-modified: {-90000}", WITH_COOKIES, &StorageRules::default(), 0).is_none()
+    );
+}
+
 fn span() -> impl Strategy<Value = std::time::Duration> + Clone {
     select(vec![0, 1, 60, 1 << 30]).prop_map(secs)
 }
@@ -149,7 +156,7 @@ proptest! {
         rules in any_rules(),
         directives in any_directives(),
         control in select(vec!["", "max-age=0", "no-cache", "no-cache, max-age=60", "must-revalidate", "immutable"]),
-        validator in select(vec!["etag: \"1\"", "last-modified: {-90000}"]),
+        validator in select(vec!["etag: \"1\"", "etag: \"1\" \n last-modified: {-90000}"]),
         age in 0..100u64,
         has_cookies: bool,
         has_waited_for_it: bool,

@@ -39,7 +39,6 @@ pub(crate) struct Download {
     has_digest: bool,
     /// Set once the peers have been asked whether they have any of the body.
     has_looked: OnceCell<()>,
-    _hold: SweepHold,
     state: Mutex<State>,
     /// Wakes readers: bytes have come, or a run has ended.
     progress: Notify,
@@ -54,7 +53,8 @@ pub(super) struct Incoming {
     pub(super) length: Option<u64>,
     pub(super) supplier: Option<Supplier>,
     pub(super) check: Check,
-    pub(super) hold: SweepHold,
+    /// `None` if the store has its entry already.
+    pub(super) hold: Option<SweepHold>,
 }
 
 impl Download {
@@ -88,8 +88,7 @@ impl Download {
             record,
             has_digest: check.passed().is_none(),
             has_looked: OnceCell::new(),
-            _hold: hold,
-            state: Mutex::new(State::new(length, supplier, check, ranges)),
+            state: Mutex::new(State::new(length, supplier, check, hold, ranges)),
             progress: Notify::new(),
             demand: Notify::new(),
             creating: tokio::sync::Mutex::new(()),
@@ -105,8 +104,7 @@ impl Download {
         let check = Check::Passed(Check::of(node, &held.record).passed().ok_or(Mismatch)?);
         let reader = stored_body::open(file).await?;
         let download = node.cache.downloads.of_file(file.id(), || {
-            let hold = node.invalidator.hold_sweeps();
-            let incoming = Incoming { length: file.length(), supplier: None, check, hold };
+            let incoming = Incoming { length: file.length(), supplier: None, check, hold: None };
             let download =
                 Self::before_look(node, held.key, held.variant, held.record.clone(), incoming);
             download.state.lock().adopt(BodyWriter::new(reader));

@@ -227,7 +227,7 @@ impl Runner {
         let proof = {
             let mut state = download.state.lock();
             let can_go_on = download.validator.is_some() && state.length.is_some();
-            let proof = state.proof.filter(|_| can_go_on && !state.indexed);
+            let proof = state.proof.filter(|_| can_go_on && !state.indexed && state.hold.is_some());
             state.indexed |= proof.is_some();
             proof
         };
@@ -315,6 +315,11 @@ impl Runner {
             node.cache.downloads.unlist(&download);
         }
         self.update(|run| run.phase = phase);
+        // Readers may keep a download for hours, and marks cannot be forgotten while it is held.
+        let mut state = download.state.lock();
+        if state.outcome().is_some() {
+            state.hold = None;
+        }
     }
 
     /// For a run that has got all that it was meant to.

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use http::{HeaderValue, Response, StatusCode, header};
-use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator, may_be_unlabelled_slice};
+use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator};
 use tracing::debug;
 
 use super::{Download, Supplier, state::Span, supplier::Stretch};
@@ -114,19 +114,24 @@ impl Download {
         };
         let validator = self.validator.as_ref().ok_or(Unavailable::Changed)?;
 
+        let get = Ask { method: http::Method::GET, ..ask.clone() };
+        let fetch = async |headers| {
+            get.fetch(self.node, headers).await.map_err(|e| fails(e.refusal.to_string()))
+        };
+
         let mut headers = ask.shared_headers();
         let range = RangeSpec::From { start: span.start, end: span.end };
         headers
             .extend(HeaderValue::try_from(range.to_string()).map(|range| (header::RANGE, range)));
         headers.insert(header::IF_RANGE, validator.if_range());
-        let get = Ask { method: http::Method::GET, ..ask.clone() };
-        let response =
-            get.fetch(self.node, headers).await.map_err(|e| fails(e.refusal.to_string()))?;
-        // A length would show whether it is the whole.
-        let is_in_doubt =
-            response.body().left().is_none() && may_be_unlabelled_slice(range, response.headers());
+        let mut response = fetch(headers).await?;
+        // Only the two lengths can show that a 200 is the whole, and not an unlabelled slice.
+        let has_lengths = self.length().is_some() && response.body().left().is_some();
+        if response.status() == StatusCode::OK && !has_lengths {
+            drop(response);
+            response = fetch(ask.shared_headers()).await?;
+        }
         match response.status().as_u16() {
-            200 if is_in_doubt => Err(Unavailable::Changed),
             200 | 206 => self.continuation(response, span.start).ok_or(Unavailable::Changed),
             404 | 410 | 412 | 416 | 300..400 => Err(Unavailable::Changed),
             status => Err(fails(format!("the origin answered {status}"))),
@@ -139,7 +144,16 @@ impl Download {
         let mut state = self.state.lock();
         state.seekable = head.status == StatusCode::PARTIAL_CONTENT;
         let source = match state.seekable {
-            true => Source::part(body, &ContentRange::parse(&head.headers)?),
+            true => {
+                let range = ContentRange::parse(&head.headers)?;
+                // A run with no end of its own would take the end of this part for that of the body.
+                let is_capped = state.length.is_none() && range.part.end < range.length;
+                let is_useful = range.part.end > at || range.length == at;
+                Source {
+                    until: is_capped.then_some(range.part.end),
+                    ..is_useful.then(|| Source::part(body, &range))?
+                }
+            }
             false => Source::whole(body),
         };
         let lengths = state.length.zip(source.part_of.or(source.body.left()));

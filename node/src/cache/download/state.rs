@@ -10,6 +10,7 @@ use super::Supplier;
 use crate::{
     body::Broken,
     cache::verification::{Check, Verified},
+    invalidation::SweepHold,
 };
 
 /// The most that a reader copies from the chunk that is still being filled.
@@ -39,6 +40,8 @@ pub(super) struct State {
     pub(super) proof: Option<Verified>,
     /// For the first run to take.
     pub(super) check: Option<Check>,
+    /// Kept until no run is at work. Without it, the entry may not be stored any more.
+    pub(super) hold: Option<SweepHold>,
     pub(super) spoilt: Option<Broken>,
     /// A run has failed, or the disk has refused a chunk.
     pub(super) incomplete: bool,
@@ -76,6 +79,7 @@ impl State {
         length: Option<u64>,
         supplier: Option<Supplier>,
         check: Check,
+        hold: Option<SweepHold>,
         seekable: bool,
     ) -> Self {
         Self {
@@ -87,6 +91,7 @@ impl State {
             whole_run: false,
             proof: check.passed(),
             check: Some(check),
+            hold,
             spoilt: None,
             incomplete: false,
             runs: Vec::new(),
