@@ -1,6 +1,6 @@
 //! Taking over an object that a peer holds, and describing one to a peer that wants it.
 
-use std::{ops::Range, sync::Arc};
+use std::{ops::Range, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{Stream, StreamExt, future, stream::FuturesUnordered};
@@ -25,13 +25,15 @@ use crate::{
     invalidation::SweepHold,
     metrics::METRICS,
     node::Node,
-    peer::{self, Pace},
+    peer::{self, Pace, Relays},
 };
 
 /// A body up to this size travels with its record.
 pub(super) const INLINE: u64 = 64 << 10;
 /// Peers that are asked before the origin is.
 const MAX_LOOKS: usize = 8;
+/// How long a look waits for a range that is arriving.
+const PART_TIMEOUT: Duration = Duration::from_millis(500);
 const MAX_PARTS: usize = 4096;
 
 /// One entry, as a peer describes it.
@@ -51,6 +53,7 @@ struct CopyNotes {
     admission: Option<Admission>,
     /// The holder doubts it, or has it softly purged.
     needs_validation: bool,
+    relays: Relays,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -82,6 +85,13 @@ pub(super) struct Found {
     pub(super) credit: Arc<str>,
 }
 
+/// Ranks the entries that peers have.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+struct Merit {
+    is_trusted: bool,
+    is_whole: bool,
+}
+
 /// The answer to a peer's look, which arrived at `asked`. Never causes a fetch.
 pub(crate) async fn describe(
     node: &'static Node,
@@ -101,6 +111,12 @@ pub(crate) async fn describe(
     node.invalidator.caught_up_for(node, Stamp::LONG_AGO).await;
     let holdings = Holdings::of(node, key).await;
     let held = holdings.all().filter(is_wanted).max_by_key(|held| held.record.cleared)?;
+    // Readers get a range just before its last chunk is stored, and only stored chunks are named.
+    if let Content::Arriving(download) = &held.content
+        && !download.will_be_whole()
+    {
+        let _ = tokio::time::timeout(PART_TIMEOUT, download.settled()).await;
+    }
     let needs_validation = as_copy(node, &held.record)? != Usable::Yes;
     if needs_validation && !options.takes_doubtful {
         return None;
@@ -117,34 +133,41 @@ pub(crate) async fn describe(
         record: held.record.export(asked, node.clock.steady_since),
         body,
         credit: node.signature.member(Handling::Hit),
-        notes: Appended(Some(CopyNotes { admission: held.record.admission, needs_validation })),
+        notes: Appended(Some(CopyNotes {
+            admission: held.record.admission,
+            needs_validation,
+            relays: held.content.relays(),
+        })),
     })
 }
 
-/// Asks the peers that may hold the object, and takes over the first entry that can answer.
+/// Asks the peers that may hold the object, and takes over the first whole entry, or else a part.
 ///
-/// Failing that, a node that has no `stale` entry of its own takes one that can be revalidated.
+/// A node that has a `stale` one takes only an entry that can answer.
 pub(super) async fn look(
     node: &'static Node,
     ask: &Arc<Ask>,
     stale: Option<&Held>,
 ) -> Option<Found> {
     let mut copies = copies_for(node, ask, Wanted::For(Fields::pack(&ask.headers)));
-    let mut best = None;
+    let mut best: Option<(Merit, Taken, Candidate)> = None;
     while let Some(taken) = copies.next().await {
         if matches(ask, &taken.record, taken.variant)
             && let Some(held) = taken.as_held(node)
             && let Some(candidate) = Candidate::judge(node, ask, held)
             && (stale.is_none() || candidate.can_answer())
         {
-            let is_doubtful = candidate.is_doubtful();
-            best = Some((taken, candidate));
-            if !is_doubtful {
+            let is_whole = taken.supplier().is_none_or(|supplier| supplier.is_whole());
+            let merit = Merit { is_trusted: !candidate.is_doubtful(), is_whole };
+            if best.as_ref().is_none_or(|(best, ..)| merit > *best) {
+                best = Some((merit, taken, candidate));
+            }
+            if merit.is_trusted && merit.is_whole {
                 break;
             }
         }
     }
-    let (taken, mut candidate) = best?;
+    let (_, taken, mut candidate) = best?;
     candidate.held =
         match stale.filter(|old| old.record.facts.version == taken.record.facts.version) {
             Some(old) => renew(node, old, taken.record.clone(), taken.variant).await,
@@ -187,6 +210,7 @@ pub(super) struct Taken {
     pub(super) variant: VariantId,
     pub(super) record: Arc<Record>,
     body: CopyBody,
+    relays: Relays,
     credit: Arc<str>,
     hold: SweepHold,
 }
@@ -231,6 +255,7 @@ impl Taken {
                 variant,
                 record: record.into(),
                 body,
+                relays: notes.relays,
                 credit,
                 hold,
             }));
@@ -247,7 +272,10 @@ impl Taken {
     /// Where the body is to be read, unless it is inline.
     pub(super) fn supplier(&self) -> Option<Supplier> {
         let CopyBody::Held { length, parts } = &self.body else { return None };
-        Some(Supplier::new(self.peer, self.record.facts.version, *length, parts.clone()))
+        let mut supplier =
+            Supplier::new(self.peer, self.record.facts.version, *length, parts.clone());
+        supplier.relays = self.relays;
+        Some(supplier)
     }
 
     /// Whether its body is the same, byte for byte, as that of an entry here.

@@ -5,8 +5,8 @@ use std::sync::Arc;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use shoal_policy::cache::{
     ContentRange, NotStored, OriginReply, RangeSpec, ReplyKind, StrongValidator, ask_if_changed,
-    describes_same, displaces, fields, is_mislabelled_as_page, may_be_unlabelled_slice,
-    remove_content_fields, updated_fields,
+    describes_same, displaces, fields, is_labelled_page, is_mislabelled_as_page,
+    may_be_unlabelled_slice, remove_content_fields, updated_fields,
 };
 use shoal_storage::{CHUNK, Entry};
 
@@ -129,7 +129,8 @@ async fn get(
     let mut fetched =
         fetch(node, ask, headers, range.map(|it| it.first().in_chunks(CHUNK))).await?;
 
-    let response = &fetched.response;
+    let response = &mut fetched.response;
+    let ignores_ranges = fetched.range.is_some() && response.status() == StatusCode::OK;
     let is_inconclusive = match (response.status(), base, fetched.range) {
         (StatusCode::NOT_MODIFIED, Some(old), _)
             if describes_same(&old.record.headers, response.headers()) =>
@@ -137,7 +138,7 @@ async fn get(
             return Ok(Box::pin(refresh(node, ask, old, fetched)).await);
         }
         (StatusCode::NOT_MODIFIED, Some(_), _) => true,
-        (StatusCode::OK, _, Some(range)) => may_be_unlabelled_slice(range, response.headers()),
+        (StatusCode::OK, _, Some(range)) => Box::pin(may_be_slice(range, response)).await,
         _ => false,
     };
     if is_inconclusive {
@@ -151,7 +152,13 @@ async fn get(
         Ok(record) => Arc::new(record),
         Err(reason) => return Box::pin(pass_on(node, ask, stale, fetched, reason)).await,
     };
-    if let Some(old) = stale.filter(|_| record.kind == ReplyKind::AboutResource) {
+    // An offer would bring the successor only to the other owner, and only if that is running.
+    let is_outdated = |old: &Held| {
+        let is_fresh = old.record.age(record.requested) < node.lifetime_of(&old.record);
+        is_fresh && !describes_same(&old.record.headers, &record.headers)
+    };
+    let ends_copies = |old: &Held| record.kind == ReplyKind::AboutResource || is_outdated(old);
+    if let Some(old) = stale.filter(ends_copies) {
         Box::pin(withdraw(node, ask, &old, fetched.timing)).await;
     }
 
@@ -175,6 +182,9 @@ async fn get(
     };
     let incoming = Incoming { length, supplier: None, check, hold: Some(hold.clone()) };
     let download = Download::new(node, ask.key, variant, record, incoming);
+    if ignores_ranges {
+        download.note_ranges_are_ignored();
+    }
     let held = download.begin(Some(source), Some(ask.clone()), Pace::Client);
     Ok(shared(held, status, &head.headers))
 }
@@ -236,6 +246,22 @@ async fn fetch(
     Ok(Fetched { response, timing: Timing { requested, received: node.clock.now() }, range })
 }
 
+/// Whether a 200 that answers `range` may be only that range. A short range is waited for.
+async fn may_be_slice(range: RangeSpec, response: &mut Response<Body>) -> bool {
+    let size = match range {
+        RangeSpec::From { start, end } => end.map(|end| end - start),
+        RangeSpec::Suffix(count) => Some(count),
+    };
+    let mut length = response.body().left();
+    if is_event_stream(response.headers()) {
+        return false;
+    } else if let Some(size) = size.filter(|&size| length.is_none() && size <= 3 * CHUNK) {
+        // If there is a byte more, it makes no difference how many.
+        length = response.body_mut().peek(size as usize + 1).await.map(|start| start.len() as u64);
+    }
+    may_be_unlabelled_slice(range, length, response.headers())
+}
+
 /// The part of the whole that a 206 has, if it was asked for and agrees with itself.
 fn part_in(fetched: &Fetched) -> Option<ContentRange> {
     let response = &fetched.response;
@@ -280,6 +306,16 @@ async fn record_of(
     if is_mislabelled_as_page(headers, start.as_deref()) {
         // Its label is all that a later judgement has to go by.
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
+    }
+    let is_no_page = |old: &Held| {
+        old.record.kind == ReplyKind::Success && !is_labelled_page(&old.record.headers)
+    };
+    if rules.is_mirror
+        && status.is_success()
+        && is_labelled_page(headers)
+        && stale.is_some_and(is_no_page)
+    {
+        return Err(NotStored::Notice);
     }
     let range = part.and_then(|_| headers.remove(header::CONTENT_RANGE));
     if part.is_some() {
@@ -362,10 +398,9 @@ async fn pass_on(
     let part = part_in(&fetched);
     let Fetched { mut response, timing, range } = fetched;
     let status = response.status();
+    let is_notice = matches!(reason, NotStored::NotAPackage | NotStored::Notice);
     let is_successor = part.is_some() || displaces(status, response.headers(), &ask.terms.storage);
-    if let Some(old) =
-        stale.filter(|_| is_successor && reason != NotStored::NotAPackage && is_for_anybody(ask))
-    {
+    if let Some(old) = stale.filter(|_| is_successor && !is_notice && is_for_anybody(ask)) {
         // This successor can be stored by the next `GET`. Until then, a stale copy may stand in.
         let is_foretaste =
             matches!(reason, NotStored::Head | NotStored::Fragment) && status.is_success();

@@ -11,7 +11,7 @@ use shoal_policy::{
 use shoal_storage::{BodyFile, Entry, Key, Object, VariantId};
 
 use super::{Ask, Download, Record, Why};
-use crate::{disk_threads::is_hung, node::Node, site::Terms};
+use crate::{disk_threads::is_hung, node::Node, peer::Relays, site::Terms};
 
 /// One variant of an object.
 #[derive(Clone)]
@@ -87,6 +87,13 @@ impl Content {
     /// As [`Self::parts`], with all of a body of known length as one part.
     pub(super) fn present(&self) -> Vec<Range<u64>> {
         self.parts().unwrap_or_else(|| self.length().map(|length| 0..length).into_iter().collect())
+    }
+
+    pub(crate) fn relays(&self) -> Relays {
+        match self {
+            Self::Arriving(download) => download.relays(),
+            Self::Bytes(_) | Self::File(_) => Relays::default(),
+        }
     }
 
     pub(super) fn size_here(&self) -> u64 {

@@ -39,6 +39,14 @@ enum Proof {
     Prefix(u64, Box<Xxh3>),
 }
 
+/// Why the rest of a transfer cannot be had.
+enum NoRest {
+    /// The URL has other bytes now.
+    Changed,
+    /// The new source broke too, as a copy does that was coming from the same node.
+    Broken,
+}
+
 pub(super) fn protect(node: &'static Node, ask: Arc<Ask>, answer: &mut Answer, relayed: bool) {
     let response = &mut answer.response;
     if matches!(response.body(), Body::Whole(_)) || !matches!(answer.basis, Basis::Entry { .. }) {
@@ -88,7 +96,7 @@ impl Transfer {
             && node.cache.downloads.has_arriving(key)
         {
             self.is_relayed = false;
-            if let Some(local) = Box::pin(self.rest()).await {
+            if let Ok(local) = Box::pin(self.rest()).await {
                 self.body = local;
             }
         }
@@ -111,7 +119,11 @@ impl Transfer {
                     debug!(target = self.ask.target, at = self.at, %broken, "resuming a transfer");
                     self.failures += 1;
                     self.body = Body::EMPTY;
-                    self.body = Box::pin(self.rest()).await.ok_or(broken)?;
+                    self.body = match Box::pin(self.rest()).await {
+                        Ok(rest) => rest,
+                        Err(NoRest::Changed) => return Err(broken),
+                        Err(NoRest::Broken) => Body::stream(stream::iter([Err(broken)]), None),
+                    };
                     METRICS.transfers_resumed.add(1);
                 }
                 ended => return ended,
@@ -119,7 +131,7 @@ impl Transfer {
         }
     }
 
-    async fn rest(&mut self) -> Option<Body> {
+    async fn rest(&mut self) -> Result<Body, NoRest> {
         let mut ask = Ask {
             headers: self.ask.shared_headers(),
             audience: Audience::Nobody,
@@ -131,32 +143,36 @@ impl Transfer {
         };
         if from > 0 || (self.ask.range().is_some() && self.ask.terms.storage.has_digest) {
             let range = RangeSpec::From { start: from, end: self.end }.to_string();
-            ask.headers.insert(header::RANGE, HeaderValue::try_from(range).ok()?);
+            ask.headers
+                .insert(header::RANGE, HeaderValue::try_from(range).map_err(|_| NoRest::Changed)?);
         }
         let (head, mut body) = entry::route(self.node, ask.into()).await.0.response.into_parts();
         let start = match head.status {
             StatusCode::OK => 0,
-            StatusCode::PARTIAL_CONTENT => ContentRange::parse(&head.headers)?.part.start,
-            _ => return None,
+            StatusCode::PARTIAL_CONTENT => {
+                ContentRange::parse(&head.headers).ok_or(NoRest::Changed)?.part.start
+            }
+            _ => return Err(NoRest::Changed),
         };
-        let (mut skip, length) = (self.at.checked_sub(start)?, self.end.map(|end| end - self.at));
+        let mut skip = self.at.checked_sub(start).ok_or(NoRest::Changed)?;
+        let length = self.end.map(|end| end - self.at);
         let sent = match &self.proof {
             Proof::Validator(validator) => {
                 let same = StrongValidator::of(&head.headers).as_ref() == Some(validator);
-                return same.then(|| body.slice(skip, length));
+                return same.then(|| body.slice(skip, length)).ok_or(NoRest::Changed);
             }
             Proof::Prefix(_, sent) if start == from => sent.digest128(),
-            Proof::Prefix(..) => return None,
+            Proof::Prefix(..) => return Err(NoRest::Changed),
         };
         let (mut seen, mut after, same_length) =
             (Xxh3::new(), Bytes::new(), body.left().map(|left| start + left) == self.end);
         while skip > 0 && same_length {
-            after = body.try_next().await.ok()??;
+            after = body.try_next().await.map_err(|_| NoRest::Broken)?.ok_or(NoRest::Changed)?;
             let before = after.split_to(skip.min(after.len() as u64) as usize);
             seen.update(&before);
             skip -= before.len() as u64;
         }
         let rest = Body::stream(futures_util::StreamExt::chain(Body::Whole(after), body), length);
-        (same_length && seen.digest128() == sent).then_some(rest)
+        (same_length && seen.digest128() == sent).then_some(rest).ok_or(NoRest::Changed)
     }
 }

@@ -76,9 +76,9 @@ impl Node {
     /// Tells the peers, and returns once the role would survive a restart.
     pub(crate) async fn take_role(&'static self, role: Role) -> Result<(), String> {
         self.membership.edit(move |me| me.role = role).await;
-        self.remember()
-            .await
-            .map_err(|error| format!("it has done so, but cannot save that: {error}"))
+        self.remember().await.map_err(|error| {
+            format!("it has taken the new role, but a restart would undo that: {error}")
+        })
     }
 
     /// Saves the node's role and its peers, if they have changed.

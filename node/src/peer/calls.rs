@@ -9,7 +9,7 @@ use shoal_policy::{Age, Stamp, invalidation::Bar};
 use shoal_storage::Key;
 
 use super::{
-    Failure, Pace, flow,
+    Failure, Pace, Relays, flow,
     wire::{self, Fetch, Follows, Head, Request},
 };
 use crate::{
@@ -88,8 +88,14 @@ pub(crate) async fn read(
     version: Version,
     part: Range<u64>,
     pace: Pace,
+    relays: Relays,
 ) -> Result<Body, Failure> {
-    let (length, call) = call(node, peer, &Request::Read { key, version, part, pace }).await?;
+    let (length, call) = call(
+        node,
+        peer,
+        &Request::Read { key, version, part, pace, relays: Appended(Some(relays)) },
+    )
+    .await?;
     Ok(flow::receive(call, length))
 }
 

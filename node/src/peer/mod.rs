@@ -11,4 +11,4 @@ mod wire;
 
 pub(crate) use calls::{admin, fetch, look, offer, read, trade_bulletins, trade_marks};
 pub(crate) use service::serve;
-pub(crate) use wire::{Failure, Pace};
+pub(crate) use wire::{Failure, Pace, Relays};

@@ -10,7 +10,7 @@ use shoal_storage::Key;
 use tokio::sync::mpsc;
 
 use super::{
-    Pace, flow,
+    Pace, Relays, flow,
     wire::{self, Fetch, Follows, Head, Request},
 };
 use crate::{
@@ -58,8 +58,8 @@ impl Caller {
                 self.answer(Box::pin(cache::describe(node, key, wanted, options, asked)).await)
                     .await;
             }
-            Ok(Ok(Request::Read { key, version, part, pace })) => {
-                Box::pin(self.read(key, version, part, pace)).await;
+            Ok(Ok(Request::Read { key, version, part, pace, relays })) => {
+                Box::pin(self.read(key, version, part, pace, relays.0)).await;
             }
             Ok(Ok(Request::Offer(offer))) => {
                 self.answer(Box::pin(cache::take_offer(node, offer)).await).await
@@ -138,12 +138,22 @@ impl Caller {
         }
     }
 
-    async fn read(&mut self, key: Key, version: Version, part: Range<u64>, pace: Pace) {
+    async fn read(
+        &mut self,
+        key: Key,
+        version: Version,
+        part: Range<u64>,
+        pace: Pace,
+        relays: Option<Relays>,
+    ) {
         let holdings = Holdings::of(self.node, key).await;
         let Some(held) = holdings.all().filter(|held| held.record.facts.version == version).last()
         else {
             return self.refuse("it no longer has that version").await;
         };
+        if relays.is_some_and(|relays| held.content.relays() > relays) {
+            return self.refuse("it is waiting for that body itself").await;
+        }
         // The rest of a body whose length nobody knows yet.
         let open_ended = part.end == u64::MAX && held.content.length().is_none();
         let body =

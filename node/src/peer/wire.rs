@@ -33,7 +33,15 @@ pub(super) enum Request {
         options: Appended<LookOptions>,
     },
     /// Send a part of a body that you hold. Gives its length, if known, and the bytes.
-    Read { key: Key, version: Version, part: Range<u64>, pace: Pace },
+    Read {
+        key: Key,
+        version: Version,
+        part: Range<u64>,
+        pace: Pace,
+        /// As the look said.
+        #[serde(default, skip_serializing_if = "Appended::is_absent")]
+        relays: Appended<Relays>,
+    },
     /// Gives an `Uptake`.
     Offer(Offer),
     /// Gives a [`Gossip`] in return.
@@ -77,6 +85,19 @@ pub(super) enum Follows {
     Stream(Option<u64>),
     /// Nothing: the body is to be had elsewhere.
     Referral(Referral),
+}
+
+/// Through how many other peers a body is still arriving at a node.
+///
+/// A node that has lost a body may take it from the very peer that is reading it from that node.
+/// Each would wait for the other, so a read is refused if the number has grown since the look.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct Relays(u8);
+
+impl Relays {
+    pub(crate) fn and_one_more(self) -> Self {
+        Self(self.0.saturating_add(1))
+    }
 }
 
 /// How fast a body may be sent.

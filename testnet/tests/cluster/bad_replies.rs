@@ -24,6 +24,9 @@ async fn the_answer_to_a_range_never_becomes_the_whole_file() -> Result<()> {
             "/no-length" => {
                 drop(headers.insert("content-range", "bytes 1048576-2097151/*".parse().unwrap()))
             }
+            "/chunked" => ["content-range", "content-length", "accept-ranges"]
+                .iter()
+                .for_each(|name| drop(headers.remove(*name))),
             "/refused" => return Reply::text("no ranges").status(400).max_age(600),
             _ => {}
         }
@@ -32,7 +35,7 @@ async fn the_answer_to_a_range_never_becomes_the_whole_file() -> Result<()> {
     .await?;
     let cluster = Cluster::before(&origin).start(3).await?;
 
-    for path in ["/labelled", "/unlabelled", "/no-length", "/refused"] {
+    for path in ["/labelled", "/unlabelled", "/chunked", "/no-length", "/refused"] {
         let got = cluster.node(0).get(path).range("1048576-2097151").await?;
         if path != "/refused" {
             assert!(
@@ -44,6 +47,34 @@ async fn the_answer_to_a_range_never_becomes_the_whole_file() -> Result<()> {
         for node in cluster.nodes() {
             node.get(path).expect(FILE).await?;
         }
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn an_origin_whose_ranges_are_useless_costs_one_whole_fetch() -> Result<()> {
+    let origin = Origin::start(async |mut seen| {
+        let range = seen.headers.remove("range").filter(|_| seen.path == "/shifted");
+        let bounds = range.as_ref().and_then(|range| range.to_str().ok()?[6..].split_once('-'));
+        if let Some((start, last)) = bounds {
+            let [start, last] =
+                [start, last].map(|at| at.parse().unwrap_or(FILE.length).saturating_sub(10));
+            seen.headers.insert("range", format!("bytes={start}-{last}").parse().unwrap());
+        }
+        Reply::file(&seen, FILE).max_age(600)
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+
+    assert_eq!(
+        cluster.node(0).get("/ignored").range("-5").await?.body,
+        FILE.bytes(3 * MIB..FILE.length)
+    );
+    assert_eq!(origin.fetches(), 1);
+
+    assert_eq!(cluster.node(0).get("/shifted").range("0-9").await?.body, FILE.bytes(0..10));
+    for node in cluster.nodes() {
+        node.get("/shifted").expect(FILE).await?;
     }
     Ok(())
 }
@@ -231,6 +262,45 @@ async fn what_a_reload_finds_gone_stays_gone_on_every_node() -> Result<()> {
             );
         }
         cluster.agree().await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn what_a_reload_replaces_does_not_come_back_with_an_owner_that_was_down() -> Result<()> {
+    let version = Switch::default();
+    let origin = Origin::with(&version, async |_, version| {
+        Reply::text(version.get()).max_age(3600).header("etag", format!("\"{}\"", version.get()))
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, secondary, _] = cluster.roles("/page").await?;
+    primary.get("/page").await?;
+    primary.get("/page").await?;
+    cluster.copies_reach("/page", 2).await?;
+
+    secondary.stop().await?;
+    version.set(1);
+    assert_eq!(primary.get("/page").header("cache-control", "no-cache").await?.text(), "1");
+    secondary.start().await?;
+    assert_eq!(secondary.get("/page").await?.text(), "1");
+    assert_eq!(origin.fetches(), 2);
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_notice_does_not_replace_an_index_that_is_no_web_page() -> Result<()> {
+    let phase = Switch::default();
+    let origin = Origin::with(&phase, async |_, phase| match phase.get() {
+        0 => Reply::text("index"),
+        1 => Reply::text(NOTICE).header("content-type", "text/html"),
+        _ => Reply::text("error").status(503),
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).flag("--preset", "apt").start(1).await?;
+    for (position, expected) in ["index", NOTICE, "index"].into_iter().enumerate() {
+        phase.set(position);
+        assert_eq!(cluster.node(0).get("/dists/stable/InRelease").await?.text(), expected);
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 use serde_json::Value;
 use shoal_testnet::*;
 
-use crate::MIB;
+use crate::{MIB, Switch};
 
 const FILE: Payload = Payload::new(1, 24 * MIB);
 
@@ -103,5 +103,28 @@ async fn a_peer_supplies_the_chunks_that_it_has_and_the_origin_only_the_rest() -
         third.get("/file").expect(FILE).await?;
         assert_eq!(origin.bytes() - before, FILE.length, "with {own_chunks} chunks of its own");
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn parts_of_a_file_that_has_changed_are_dropped_on_both_owners_before_a_byte_is_sent()
+-> Result<()> {
+    const CHANGED: Payload = Payload::new(2, FILE.length);
+    let has_changed = Switch::default();
+    let origin = Origin::with(&has_changed, async |seen, has_changed| {
+        Reply::file(&seen, [FILE, CHANGED][has_changed.get()]).max_age(3600)
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, secondary, third] = cluster.roles("/file").await?;
+    read_part(primary, "/file", 0..1).await?;
+    read_part(primary, "/file", 0..1).await?;
+    holds_chunks(secondary, 1).await?;
+
+    has_changed.set(1);
+    for node in [third, secondary, primary] {
+        node.get("/file").expect(CHANGED).await?;
+    }
+    assert_eq!(origin.fetches(), 3, "the first part, the rest in vain, and the new file");
     Ok(())
 }

@@ -83,6 +83,33 @@ async fn a_transfer_that_began_corrupt_is_not_completed_from_a_sound_source() ->
 }
 
 #[tokio::test]
+async fn a_sound_transfer_outlasts_the_primary_though_the_secondarys_copy_breaks_with_it()
+-> Result<()> {
+    let gate = Gate::default();
+    let origin = Origin::with(&gate, async |seen, gate| match seen.number {
+        1 => Reply::file(&seen, BLOB).pause_at(4 * MIB, &gate),
+        _ => Reply::file(&seen, BLOB),
+    })
+    .await?;
+    let plan =
+        Cluster::before(&origin).flag("--preset", "oci").set("cluster.copy_bandwidth", "1Mbit");
+    let cluster = plan.start(3).await?;
+    let path = blob_path("a");
+    let [primary, _, third] = cluster.roles(&path).await?;
+
+    let mut transfers = [third.get(&path).begin().await?, third.get(&path).begin().await?];
+    for transfer in &mut transfers {
+        transfer.expect_until(4 * MIB, BLOB).await?;
+    }
+    cluster.copies_reach(&path, 2).await?;
+    primary.kill();
+    join_all(transfers.map(|transfer| transfer.expect_rest(BLOB)))
+        .await
+        .into_iter()
+        .try_for_each(|got| got.map(drop))
+}
+
+#[tokio::test]
 async fn a_blob_that_was_stored_unchecked_is_checked_before_it_is_served_or_handed_over()
 -> Result<()> {
     let (honesty, gate) = (Switch::default(), Gate::default());

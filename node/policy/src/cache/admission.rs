@@ -75,6 +75,8 @@ pub enum NotStored {
     /// An error, where a preset keeps none or there is a better entry.
     Error,
     NotAPackage,
+    /// A web page, where a mirror has an index that is none.
+    Notice,
 }
 
 impl StorageRules {
@@ -141,6 +143,7 @@ impl NotStored {
             Self::EventStream => "event-stream",
             Self::Error => "error",
             Self::NotAPackage => "not-a-package",
+            Self::Notice => "notice",
         }
     }
 
@@ -163,21 +166,22 @@ pub fn admit(
         return Err(NotStored::Request);
     } else if kind == ReplyKind::Success
         && rules.expects_package()
-        && !can_be_package(reply.path, reply.headers, reply.body_start)
+        && (reply.status == StatusCode::NO_CONTENT
+            || !can_be_package(reply.path, reply.headers, reply.body_start))
     {
         return Err(NotStored::NotAPackage);
     }
 
     let mut freshness = judge(reply.asker, reply.status, reply.headers, &rules.cache, now)
         .map_err(NotStored::Forbidden)?;
-    let is_unwanted_error = !kind.may_replace() && (rules.is_mirror || reply.had_range);
-    if is_unwanted_error || (reply.has_incumbent && !displaces(reply.status, reply.headers, rules))
-    {
+    let is_error = !displaces(reply.status, reply.headers, rules);
+    if is_error && (rules.is_mirror || reply.had_range || reply.has_incumbent) {
         return Err(NotStored::Error);
     } else if rules.is_mirror && reply.status.is_client_error() {
-        // A release must be seen at once, unless the operator has allowed a delay.
-        let longest = rules.cache.negative_ttl.ok_or(NotStored::Error)?;
-        freshness.lifetime = freshness.lifetime.min(longest);
+        // A release must be seen at once, unless the operator has allowed a delay. But a 404 is
+        // kept to stand in, since clients that probe for a file need that answer offline too.
+        freshness.lifetime = freshness.lifetime.min(rules.cache.negative_ttl.unwrap_or_default());
+        freshness.stale_while_revalidate = Duration::ZERO;
     }
 
     let is_for_all = is_declared_shareable(reply.headers, now);

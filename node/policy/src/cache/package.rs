@@ -3,24 +3,34 @@
 use http::{HeaderMap, header};
 
 /// Files with these endings are never text.
-const ARCHIVES: [&str; 16] = [
+const ARCHIVES: &[&str] = &[
     ".bz2",
+    ".ckpt",
     ".crate",
     ".ddeb",
     ".deb",
     ".egg",
     ".exe",
+    ".gguf",
     ".gz",
+    ".h5",
     ".msi",
+    ".onnx",
+    ".parquet",
+    ".pt",
     ".rpm",
+    ".safetensors",
     ".tar",
     ".tgz",
     ".udeb",
     ".whl",
     ".xz",
     ".zip",
+    ".zst",
     "/download",
 ];
+/// And these are always plain text, with at least a name in them.
+const DESCRIPTIONS: &[&str] = &[".dsc", ".metadata"];
 const PAGE_OPENINGS: [&str; 6] = ["<!doctype html", "<html", "<head", "<body", "<title", "<h1"];
 /// As much as a browser looks at (WHATWG MIME Sniffing §5.2).
 const SNIFFED: usize = 1445;
@@ -33,16 +43,16 @@ pub fn can_be_package(path: &str, headers: &HeaderMap, start: Option<&[u8]>) -> 
     if headers.contains_key("x-repo-commit") {
         return true;
     }
-    let is_archive = ARCHIVES.iter().any(|ending| path.ends_with(ending));
+    let is_one_of = |endings: &[&str]| endings.iter().any(|ending| path.ends_with(ending));
     let Some(start) = readable(headers, start) else { return !is_labelled_page(headers) };
     if is_binary(start) {
         return true;
     }
     let kind = media_type(headers);
-    let is_labelled_text =
-        kind.starts_with("text/") || kind.ends_with("json") || kind.ends_with("xml");
-    let is_no_archive = is_labelled_text || start.is_empty();
-    !(is_labelled_page(headers) || opens_as_page(start) || (is_archive && is_no_archive))
+    let is_data_or_empty = kind.ends_with("json") || kind.ends_with("xml") || start.is_empty();
+    let is_other_text = (is_one_of(ARCHIVES) && (is_data_or_empty || kind.starts_with("text/")))
+        || (is_one_of(DESCRIPTIONS) && is_data_or_empty);
+    !(is_labelled_page(headers) || opens_as_page(start) || is_other_text)
 }
 
 /// Whether a response is labelled HTML, and its body shows that it is not.
@@ -62,7 +72,7 @@ fn media_type(headers: &HeaderMap) -> String {
     String::from_utf8_lossy(kind.trim_ascii()).to_ascii_lowercase()
 }
 
-fn is_labelled_page(headers: &HeaderMap) -> bool {
+pub fn is_labelled_page(headers: &HeaderMap) -> bool {
     matches!(media_type(headers).as_str(), "text/html" | "application/xhtml+xml")
 }
 

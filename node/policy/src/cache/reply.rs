@@ -51,9 +51,9 @@ pub fn names_a_slice(headers: &HeaderMap) -> bool {
 /// Whether a 200 that answers `asked`, and names no range, may yet be only that range.
 ///
 /// It is far more often the whole body, from an origin that ignores ranges.
-pub fn may_be_unlabelled_slice(asked: RangeSpec, headers: &HeaderMap) -> bool {
+pub fn may_be_unlabelled_slice(asked: RangeSpec, length: Option<u64>, headers: &HeaderMap) -> bool {
     let claims_ranges = fields::has_token(headers, &header::ACCEPT_RANGES, "bytes");
-    match (asked, fields::content_length(headers)) {
+    match (asked, length) {
         (RangeSpec::From { start: 0, end: None }, _) => false,
         (RangeSpec::From { start: 0, end: Some(end) }, Some(length)) => length == end,
         (RangeSpec::From { start, end: Some(end) }, Some(length)) => {
@@ -61,7 +61,7 @@ pub fn may_be_unlabelled_slice(asked: RangeSpec, headers: &HeaderMap) -> bool {
         }
         (RangeSpec::From { start, end: None }, Some(length)) => claims_ranges || length <= start,
         (RangeSpec::Suffix(count), Some(length)) => length == count,
-        (_, None) => claims_ranges,
+        (_, None) => true,
     }
 }
 

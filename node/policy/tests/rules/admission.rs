@@ -64,8 +64,8 @@ fn an_error_is_kept_only_where_there_is_nothing_better() {
         (site, 302, incumbent, Ok(60)),
         (mirror, 502, nothing, Err(NotStored::Error)),
         (mirror, 403, nothing, Err(NotStored::Error)),
-        (mirror, 404, nothing, Err(NotStored::Error)),
-        (mirror, 302, incumbent, Err(NotStored::Error)),
+        (mirror, 404, nothing, Ok(0)),
+        (mirror, 302, nothing, Err(NotStored::Error)),
         (mirror, 301, incumbent, Ok(60)),
         (forgiving, 404, incumbent, Ok(5)),
     ] {
@@ -91,6 +91,8 @@ fn a_page_is_no_package_however_it_is_labelled() {
         ("/a.dsc", "", Some(b"\xef\xbb\xbf\n <!DOCTYPE HTML>"), false),
         ("/a.tgz", "content-type: application/json", Some(b"{}"), false),
         ("/a.tgz", "", Some(b""), false),
+        ("/a.whl.metadata", "content-type: application/json", Some(b"{}"), false),
+        ("/model.safetensors", "content-type: text/plain", Some(b"down"), false),
     ] {
         assert_eq!(can_be_package(path, &fields(text), start), expected, "{path} {text} {start:?}");
     }
@@ -107,9 +109,12 @@ fn a_200_that_has_just_the_length_of_the_range_is_not_taken_for_the_whole() {
         (range(100, None), "content-length: 500", false),
         (range(100, None), "content-length: 500 \n accept-ranges: bytes", true),
         (range(0, None), "accept-ranges: bytes", false),
+        (range(100, None), "", true),
         (RangeSpec::Suffix(100), "content-length: 100", true),
     ] {
-        assert_eq!(may_be_unlabelled_slice(asked, &fields(text)), expected, "{asked} {text}");
+        let headers = fields(text);
+        let length = shoal_policy::cache::fields::content_length(&headers);
+        assert_eq!(may_be_unlabelled_slice(asked, length, &headers), expected, "{asked} {text}");
     }
 }
 

@@ -9,6 +9,7 @@ use shoal_storage::{BodyReader, CHUNK};
 use super::{
     Download,
     state::{Phase, State, Ticket},
+    supplier::Stretch,
 };
 use crate::{
     body::{Body, Broken},
@@ -50,6 +51,14 @@ impl Download {
         ask: Option<Arc<Ask>>,
         pace: Pace,
     ) -> Result<Body, Broken> {
+        let horizon = end.unwrap_or(u64::MAX).saturating_add(READ_AHEAD);
+        let has_gaps = |state: &State| {
+            state.first_missing(start, horizon.min(state.length.unwrap_or(0))).is_some()
+        };
+        let needs_more = has_gaps(&self.state.lock());
+        if let Some(ask) = ask.as_deref().filter(|_| needs_more) {
+            self.look_for_supplier(ask).await;
+        }
         let ticket = {
             let mut state = self.state.lock();
             let ticket = state.ticket();
@@ -94,9 +103,9 @@ impl Cursor {
             if !self.arrange(state, at, Some(end))? {
                 return Ok(false);
             }
-            // A download's first run only shows that the version was current when it began.
-            let first_run = state.run_towards(at).filter(|(run, _)| run.is_first);
-            from = first_run.and_then(|(run, _)| run.end).unwrap_or(end);
+            // Neither a download's first run nor a peer shows that the origin has the version now.
+            let no_proof = state.run_towards(at).filter(|(run, _)| run.is_first || run.is_supplied);
+            from = no_proof.and_then(|(run, _)| run.end).unwrap_or(end);
         }
         Ok(true)
     }
@@ -199,7 +208,11 @@ impl Cursor {
             return Err(Broken::Cluster("that part of the body is not on this node".into()));
         }
         let span = state.unclaimed(at, wanted);
-        download.start_run(state, span, self.ask.clone(), self.pace, None);
+        let stretch =
+            state.supplier.as_ref().map_or(Stretch::FromOrigin(span), |it| it.first_stretch(span));
+        let (Stretch::FromPeer(span) | Stretch::FromOrigin(span)) = stretch;
+        let run = download.start_run(state, span, self.ask.clone(), self.pace, None);
+        run.is_supplied = matches!(stretch, Stretch::FromPeer(_));
         Ok(false)
     }
 

@@ -23,10 +23,15 @@ pub(super) use supplier::Supplier;
 use tokio::sync::{Notify, OnceCell};
 
 use super::{
-    Ask, Content, Held, Record, stored_body,
+    Ask, Content, Held, Record, copy, stored_body,
     verification::{Check, Mismatch},
 };
-use crate::{body::Broken, invalidation::SweepHold, node::Node, peer::Pace};
+use crate::{
+    body::Broken,
+    invalidation::SweepHold,
+    node::Node,
+    peer::{Pace, Relays},
+};
 
 pub(crate) struct Download {
     node: &'static Node,
@@ -121,6 +126,26 @@ impl Download {
     pub(super) fn supply_from(&self, supplier: Supplier) {
         self.state.lock().supplier = Some(supplier);
         let _ = self.has_looked.set(());
+    }
+
+    /// The origin has answered a range with a 200, whatever it claims in `Accept-Ranges`.
+    pub(super) fn note_ranges_are_ignored(&self) {
+        self.state.lock().seekable = false;
+    }
+
+    pub(super) fn relays(&self) -> Relays {
+        let supplier = self.state.lock().supplier.as_ref().map(|supplier| supplier.relays);
+        supplier.map(Relays::and_one_more).unwrap_or_default()
+    }
+
+    /// Asks the peers once whether they have any of the gaps.
+    async fn look_for_supplier(self: &Arc<Self>, ask: &Ask) {
+        let look = async || {
+            if let Some(found) = copy::find_supplier(self.node, ask, &self.held()).await {
+                self.state.lock().supplier = Some(found);
+            }
+        };
+        self.has_looked.get_or_init(look).await;
     }
 
     pub(super) fn has_whole_supplier(&self) -> bool {

@@ -65,14 +65,14 @@ enum Received {
 }
 
 impl Download {
-    pub(super) fn start_run(
+    pub(super) fn start_run<'a>(
         self: &Arc<Self>,
-        state: &mut State,
+        state: &'a mut State,
         span: Span,
         ask: Option<Arc<Ask>>,
         pace: Pace,
         first: Option<First>,
-    ) {
+    ) -> &'a mut Run {
         let is_first = first.is_some();
         let source = first.and_then(|first| first.source);
         if !is_first {
@@ -95,11 +95,11 @@ impl Download {
             unread: 0,
         };
         state.incomplete |= !runner.storing;
-        state.runs.push(run);
         self.node.tasks.spawn(async move {
             let fetched = runner.fetch(source).await;
             runner.finish(fetched, is_first).await;
         });
+        state.runs.push_mut(run)
     }
 
     /// The file, which is made when the first chunk is ready for it.
@@ -134,6 +134,10 @@ impl Runner {
             let rest = Span { start: at, ..self.span };
             let opened = match source.take() {
                 Some(source) => Ok(source),
+                // An origin whose ranges never bring what was asked for may yet send the whole.
+                None if failures + 1 == TRIES => {
+                    self.download.open_whole(rest, self.ask.as_deref()).await
+                }
                 None => self.download.open(rest, self.ask.as_deref(), pace).await,
             };
             let is_from_peer = opened.as_ref().is_ok_and(|source| source.is_peer);
@@ -168,6 +172,9 @@ impl Runner {
         at: &mut u64,
     ) -> Result<Received, Broken> {
         self.update(|run| run.phase = Phase::Receiving);
+        if source.until.is_some_and(|until| until <= *at) {
+            return Err(Broken::Source("the origin sent another range than was asked for".into()));
+        }
         let end = source.until.or(self.span.end);
         let mut body = source.body.slice(*at - source.start, end.map(|end| end - *at));
         loop {
@@ -301,6 +308,10 @@ impl Runner {
             }
             Err(Unavailable::Changed) => {
                 node.cache.remove(node, key, download.record.facts.version).await;
+                // A peer's part of this version would be taken up again, and end the same way.
+                if self.ask.as_ref().is_some_and(|ask| !ask.is_query()) {
+                    node.invalidator.withdraw(node, &download.record.facts, node.clock.now()).await;
+                }
                 let broken = Broken::Cluster("the object has changed at the origin".into());
                 let mut state = download.state.lock();
                 (state.spoilt, state.incomplete) = (Some(broken.clone()), true);

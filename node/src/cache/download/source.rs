@@ -1,7 +1,5 @@
 //! Where a run gets its bytes: a peer that has the same version, or else the origin.
 
-use std::sync::Arc;
-
 use http::{HeaderValue, Response, StatusCode, header};
 use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator};
 use tracing::debug;
@@ -9,7 +7,7 @@ use tracing::debug;
 use super::{Download, Supplier, state::Span, supplier::Stretch};
 use crate::{
     body::{Body, Broken},
-    cache::{Ask, copy},
+    cache::Ask,
     peer::{self, Pace},
 };
 
@@ -19,7 +17,7 @@ pub(crate) struct Source {
     pub(super) start: u64,
     /// The length of the whole, if the body is only a part of it.
     part_of: Option<u64>,
-    /// Where another source takes over, if that is planned.
+    /// Where it ends, if that is before the end of a body whose length is not known.
     pub(super) until: Option<u64>,
     pub(super) is_peer: bool,
 }
@@ -59,80 +57,72 @@ impl Source {
 }
 
 impl Download {
-    /// A source for the start of `span`, which may end before the span does.
+    /// A source for the start of `span`: the supplier if it has all of that, or else the origin.
     pub(super) async fn open(
-        self: &Arc<Self>,
+        &self,
         span: Span,
         ask: Option<&Ask>,
         pace: Pace,
     ) -> Result<Source, Unavailable> {
-        let Some(supplier) = self.supplier(ask).await else {
-            return self.open_origin(span, ask).await;
-        };
-        match supplier.first_stretch(span) {
-            Stretch::FromOrigin(stretch) => {
-                let source = self.open_origin(stretch, ask).await?;
-                // An origin that ignores ranges would start from the beginning for each stretch.
-                Ok(Source { until: stretch.end.filter(|_| source.is_partial()), ..source })
-            }
-            Stretch::FromPeer(stretch) => {
-                let Supplier { peer, version, .. } = supplier;
-                let part = stretch.start..stretch.end.unwrap_or(u64::MAX);
-                match peer::read(self.node, peer, self.key, version, part, pace).await {
-                    Ok(body) => Ok(Source {
-                        start: span.start,
-                        until: stretch.end,
-                        is_peer: true,
-                        ..Source::whole(body)
-                    }),
-                    Err(error) => {
-                        debug!(%peer, %error, "a peer cannot supply a body");
-                        self.state.lock().supplier = None;
-                        self.open_origin(span, ask).await
-                    }
+        let supplier = self.state.lock().supplier.clone();
+        if let Some(supplier) =
+            supplier.filter(|it| it.first_stretch(span) == Stretch::FromPeer(span))
+        {
+            let Supplier { peer, version, relays, .. } = supplier;
+            let part = span.start..span.end.unwrap_or(u64::MAX);
+            match peer::read(self.node, peer, self.key, version, part, pace, relays).await {
+                Ok(body) => {
+                    return Ok(Source { start: span.start, is_peer: true, ..Source::whole(body) });
                 }
+                Err(error) => debug!(%peer, %error, "a peer cannot supply a body"),
             }
+            self.state.lock().supplier = None;
         }
+
+        let response = self.ask_origin(ask, Some(span)).await?;
+        // Only equal lengths can show that a 200 is the whole, and not an unlabelled slice.
+        let is_whole = self.length().is_some() && response.body().left() == self.length();
+        let is_same_version = StrongValidator::of(response.headers()) == self.validator;
+        if response.status() == StatusCode::OK && is_same_version && !is_whole {
+            drop(response);
+            return self.open_whole(span, ask).await;
+        }
+        self.continuation(response, span.start).ok_or(Unavailable::Changed)
     }
 
-    async fn supplier(self: &Arc<Self>, ask: Option<&Ask>) -> Option<Supplier> {
-        if let Some(ask) = ask {
-            let look = async || {
-                if let Some(found) = copy::find_supplier(self.node, ask, &self.held()).await {
-                    self.state.lock().supplier = Some(found);
-                }
-            };
-            self.has_looked.get_or_init(look).await;
-        }
-        self.state.lock().supplier.clone()
+    /// The origin's whole body, as a source for `span`.
+    pub(super) async fn open_whole(
+        &self,
+        span: Span,
+        ask: Option<&Ask>,
+    ) -> Result<Source, Unavailable> {
+        let response = self.ask_origin(ask, None).await?;
+        self.continuation(response, span.start).ok_or(Unavailable::Changed)
     }
 
-    async fn open_origin(&self, span: Span, ask: Option<&Ask>) -> Result<Source, Unavailable> {
+    /// A 200 or a 206.
+    async fn ask_origin(
+        &self,
+        ask: Option<&Ask>,
+        span: Option<Span>,
+    ) -> Result<Response<Body>, Unavailable> {
         let fails = |reason: String| Unavailable::Broken(Broken::Source(reason));
         let Some(ask) = ask.filter(|ask| !ask.is_query()) else {
             return Err(Unavailable::Broken(Broken::Cluster("the body's source is gone".into())));
         };
         let validator = self.validator.as_ref().ok_or(Unavailable::Changed)?;
 
-        let get = Ask { method: http::Method::GET, ..ask.clone() };
-        let fetch = async |headers| {
-            get.fetch(self.node, headers).await.map_err(|e| fails(e.refusal.to_string()))
-        };
-
         let mut headers = ask.shared_headers();
-        let range = RangeSpec::From { start: span.start, end: span.end };
-        headers
-            .extend(HeaderValue::try_from(range.to_string()).map(|range| (header::RANGE, range)));
-        headers.insert(header::IF_RANGE, validator.if_range());
-        let mut response = fetch(headers).await?;
-        // Only the two lengths can show that a 200 is the whole, and not an unlabelled slice.
-        let has_lengths = self.length().is_some() && response.body().left().is_some();
-        if response.status() == StatusCode::OK && !has_lengths {
-            drop(response);
-            response = fetch(ask.shared_headers()).await?;
+        if let Some(Span { start, end }) = span {
+            let range = HeaderValue::try_from(RangeSpec::From { start, end }.to_string());
+            headers.extend(range.map(|range| (header::RANGE, range)));
+            headers.insert(header::IF_RANGE, validator.if_range());
         }
+        let get = Ask { method: http::Method::GET, ..ask.clone() };
+        let response =
+            get.fetch(self.node, headers).await.map_err(|e| fails(e.refusal.to_string()))?;
         match response.status().as_u16() {
-            200 | 206 => self.continuation(response, span.start).ok_or(Unavailable::Changed),
+            200 | 206 => Ok(response),
             404 | 410 | 412 | 416 | 300..400 => Err(Unavailable::Changed),
             status => Err(fails(format!("the origin answered {status}"))),
         }
@@ -148,11 +138,7 @@ impl Download {
                 let range = ContentRange::parse(&head.headers)?;
                 // A run with no end of its own would take the end of this part for that of the body.
                 let is_capped = state.length.is_none() && range.part.end < range.length;
-                let is_useful = range.part.end > at || range.length == at;
-                Source {
-                    until: is_capped.then_some(range.part.end),
-                    ..is_useful.then(|| Source::part(body, &range))?
-                }
+                Source { until: is_capped.then_some(range.part.end), ..Source::part(body, &range) }
             }
             false => Source::whole(body),
         };

@@ -54,6 +54,8 @@ pub(super) struct State {
 pub(super) struct Run {
     pub(super) ticket: Ticket,
     pub(super) is_first: bool,
+    /// It is meant to read from the supplier.
+    pub(super) is_supplied: bool,
     pub(super) end: Option<u64>,
     /// The offset of the first byte in memory.
     pub(super) first: u64,
@@ -167,6 +169,7 @@ impl Run {
         Self {
             ticket,
             is_first,
+            is_supplied: false,
             end: span.end,
             first: span.start,
             full: VecDeque::new(),

@@ -6,7 +6,7 @@ use shoal_membership::NodeId;
 use shoal_storage::CHUNK;
 
 use super::state::Span;
-use crate::cache::Version;
+use crate::{cache::Version, peer::Relays};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Supplier {
@@ -14,6 +14,8 @@ pub(crate) struct Supplier {
     /// The peer's name for the body.
     pub(super) version: Version,
     pub(crate) length: Option<u64>,
+    /// Through how many further peers the body is still on its way to this one.
+    pub(crate) relays: Relays,
     /// In rising order and in whole chunks, or `None` for all of it.
     parts: Option<Vec<Range<u64>>>,
 }
@@ -43,7 +45,7 @@ impl Supplier {
             is_chunks && is_next
         };
         parts.iter_mut().for_each(|parts| parts.retain(&mut is_sound));
-        Self { peer, version, length, parts }
+        Self { peer, version, length, relays: Relays::default(), parts }
     }
 
     pub(crate) fn is_whole(&self) -> bool {
