@@ -26,7 +26,9 @@ pub fn index_record(data: &[u8]) {
     let again = Record::decode(bytes.clone()).expect("a record that was written");
     assert_eq!((&again.facts, &again.headers), (&record.facts, &record.headers));
     assert_eq!(again.encode(), bytes);
-    assert!(Record::decode(bytes.slice(..bytes.len() - 1)).is_none());
+    // Cut short, it is no record, or one without its appended notes.
+    let cut = Record::decode(bytes.slice(..bytes.len() - 1)).map(|cut| cut.encode());
+    assert!(cut.is_none_or(|cut| cut.len() < bytes.len() && bytes.starts_with(&cut)));
     assert!(record.weight() >= bytes.len());
     assert!(record.vary.selects(record.vary.variant(&record.headers), &record.headers));
 

@@ -308,6 +308,7 @@ impl Taken {
                 let incoming = Incoming {
                     length: supplier.length,
                     supplier: Some(supplier),
+                    has_looked: true,
                     check,
                     hold: Some(self.hold.clone()),
                 };

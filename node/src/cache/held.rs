@@ -149,7 +149,7 @@ impl Holdings {
 /// Whether the entry is for requests like this one (RFC 9111 §3.5, §4.1).
 pub(super) fn matches(ask: &Ask, record: &Record, variant: VariantId) -> bool {
     record.vary.selects(Variant(variant.0), &ask.headers)
-        && (record.facts.freshness.public || !ask.asker().authorized)
+        && (record.facts.freshness.public || !ask.headers.contains_key(http::header::AUTHORIZATION))
 }
 
 /// All that the decision on reuse needs to know. `None` if today's rules would not keep the entry.

@@ -15,6 +15,8 @@ async fn warnings(node: &Node) -> Result<Vec<String>> {
     let status: Status = node.api("/v1/status").await?;
     let of_node = |node: shoal_api::NodeStatus| {
         let warnings = node.report.into_iter().flat_map(|report| report.warnings);
+        // That one depends on the machine.
+        let warnings = warnings.filter(|warning| !warning.starts_with("its volume has room"));
         warnings.map(move |warning| format!("{}: {warning}", node.member.name))
     };
     Ok(status.nodes.into_iter().flat_map(of_node).collect())

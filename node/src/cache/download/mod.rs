@@ -57,13 +57,14 @@ pub(crate) struct Download {
 pub(super) struct Incoming {
     pub(super) length: Option<u64>,
     pub(super) supplier: Option<Supplier>,
+    /// The peers have just been asked for it.
+    pub(super) has_looked: bool,
     pub(super) check: Check,
     /// `None` if the store has its entry already.
     pub(super) hold: Option<SweepHold>,
 }
 
 impl Download {
-    /// For a body that a look has just found on a peer, or has not found on any.
     pub(super) fn new(
         node: &'static Node,
         key: Key,
@@ -71,19 +72,7 @@ impl Download {
         record: Arc<Record>,
         incoming: Incoming,
     ) -> Arc<Self> {
-        let download = Self::before_look(node, key, variant, record, incoming);
-        let _ = download.has_looked.set(());
-        download
-    }
-
-    fn before_look(
-        node: &'static Node,
-        key: Key,
-        variant: VariantId,
-        record: Arc<Record>,
-        incoming: Incoming,
-    ) -> Arc<Self> {
-        let Incoming { length, supplier, check, hold } = incoming;
+        let Incoming { length, supplier, has_looked, check, hold } = incoming;
         let ranges = fields::has_token(&record.headers, &http::header::ACCEPT_RANGES, "bytes");
         Arc::new(Self {
             node,
@@ -92,7 +81,7 @@ impl Download {
             validator: StrongValidator::of(&record.headers).filter(|_| record.status == 200),
             record,
             has_digest: check.passed().is_none(),
-            has_looked: OnceCell::new(),
+            has_looked: OnceCell::new_with(has_looked.then_some(())),
             state: Mutex::new(State::new(length, supplier, check, hold, ranges)),
             progress: Notify::new(),
             demand: Notify::new(),
@@ -109,9 +98,14 @@ impl Download {
         let check = Check::Passed(Check::of(node, &held.record).passed().ok_or(Mismatch)?);
         let reader = stored_body::open(file).await?;
         let download = node.cache.downloads.of_file(file.id(), || {
-            let incoming = Incoming { length: file.length(), supplier: None, check, hold: None };
-            let download =
-                Self::before_look(node, held.key, held.variant, held.record.clone(), incoming);
+            let incoming = Incoming {
+                length: file.length(),
+                supplier: None,
+                has_looked: false,
+                check,
+                hold: None,
+            };
+            let download = Self::new(node, held.key, held.variant, held.record.clone(), incoming);
             download.state.lock().adopt(BodyWriter::new(reader));
             download
         });
