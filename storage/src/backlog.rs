@@ -5,7 +5,7 @@
 use std::{
     collections::HashMap,
     io,
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     thread::{self, JoinHandle},
     time::Duration,
 };
@@ -70,7 +70,9 @@ impl Backlog {
         if !rows.is_empty() {
             let keys: Vec<_> = rows.iter().map(|(key, _)| *key).collect();
             // What the disk refuses lasts while the memory tier keeps it.
-            let _ = disk.insert_all(rows);
+            if disk.insert_all(rows).is_err() {
+                disk.condition.has_unwritten.store(true, Relaxed);
+            }
             let mut state = self.state.lock();
             keys.iter().for_each(|key| drop(state.rows.remove(key)));
             state.bytes -= bytes;

@@ -61,6 +61,8 @@ pub(crate) struct Condition {
     pub(crate) failing: AtomicBool,
     /// The index failed a checksum, and awaits repair.
     pub(crate) corrupt: AtomicBool,
+    /// Some entry is only in memory, because the disk refused it.
+    pub(crate) has_unwritten: AtomicBool,
     /// How often it was repaired. Each repair may have brought deleted rows back.
     pub(crate) repairs: Tally,
 }

@@ -219,7 +219,10 @@ impl<M: Meta> Store<M> {
         let outcome = match (written, &entry.body) {
             (Ok(()), _) => Stored::OnDisk,
             (Err(error), Body::File(file)) if file.is_gone() => return Stored::Refused(error),
-            (Err(error), _) => Stored::InMemory(error),
+            (Err(error), _) => {
+                tiers.disk.condition.has_unwritten.store(true, Relaxed);
+                Stored::InMemory(error)
+            }
         };
         // An object in memory must show all variants. If some are only on disk, a load builds it.
         if in_memory.is_some() || !has_other_variants || !matches!(outcome, Stored::OnDisk) {
@@ -254,6 +257,12 @@ impl<M: Meta> Store<M> {
     pub fn has_room_for(&self, Size(bytes): Size) -> bool {
         let disk = &self.tiers.disk;
         !disk.is_refusing() && bytes <= disk.budget.current() / 10 * 9
+    }
+
+    /// Whether the disk has refused entries since this was last true, and would take them now.
+    pub fn take_unwritten(&self) -> bool {
+        let disk = &self.tiers.disk;
+        !disk.is_refusing() && disk.condition.has_unwritten.swap(false, Relaxed)
     }
 
     /// Sets the room that eviction keeps free on the volume. `None` picks one by the volume's size.

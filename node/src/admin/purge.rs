@@ -1,5 +1,8 @@
 //! Purges, and the account of who has applied one.
 
+use std::sync::atomic::Ordering::SeqCst;
+
+use http::StatusCode;
 use shoal_api::{PurgeOutcome, PurgeRequest, PurgeTarget};
 use shoal_policy::invalidation::{Delay, Mark, Selector, Strength};
 
@@ -16,6 +19,14 @@ pub(super) async fn purge(
     node: &'static Node,
     request: PurgeRequest,
 ) -> Result<PurgeOutcome, Refusal> {
+    // A stop waits for this purge to reach the peers. A later one would stay in this node's journal.
+    let _running = node.tasks.token();
+    if node.is_stopping.load(SeqCst) {
+        return Err(Refusal::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "this node is stopping; ask another",
+        ));
+    }
     let (settings, site) = (node.settings.load_full(), request.site.as_deref());
     let chosen = match site {
         Some(name) => std::slice::from_ref(site_named(&settings, name)?),

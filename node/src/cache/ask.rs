@@ -98,8 +98,12 @@ impl Ask {
     pub(super) fn asker(&self) -> Asker {
         Asker {
             authorized: self.headers.contains_key(header::AUTHORIZATION),
-            has_cookies: self.headers.contains_key(header::COOKIE),
+            has_cookies: self.has_cookies(),
         }
+    }
+
+    pub(super) fn has_cookies(&self) -> bool {
+        self.headers.contains_key(header::COOKIE)
     }
 
     pub(super) fn variant(&self, vary: &Vary) -> VariantId {

@@ -170,7 +170,7 @@ fn state_of(record: &Record, terms: &Terms, verdict: Verdict, now: Stamp) -> Opt
 
 fn reader<'a>(ask: &'a Ask, record: &Record) -> Reader<'a> {
     Reader {
-        asker: ask.asker(),
+        has_cookies: ask.has_cookies(),
         directives: &ask.directives,
         has_waited_for_it: record.requested > ask.arrived,
     }
@@ -209,7 +209,7 @@ impl Candidate {
 
     /// If not, the entry may be personal, and each request must get the origin's word itself.
     pub(super) fn may_collapse(&self, ask: &Ask) -> bool {
-        self.state.may_collapse(ask.asker())
+        self.state.may_collapse(ask.has_cookies())
     }
 
     /// Whether it may stand in for an origin that has failed.

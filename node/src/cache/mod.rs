@@ -24,6 +24,7 @@ mod status;
 mod stored_body;
 mod uptake;
 mod verification;
+mod write_back;
 
 pub(crate) use ask::{Answer, Ask, Basis};
 pub(crate) use copy::{Copy, LookOptions, Wanted, describe};
@@ -45,6 +46,7 @@ pub(crate) use status::{Fate, Handling, Signature, Why};
 pub(crate) use stored_body::FilePart;
 pub(crate) use uptake::{Offer, Uptake, take_offer};
 use verification::Verified;
+pub(crate) use write_back::write_back;
 
 use crate::{
     disk_threads::{is_hung, writing},

@@ -8,7 +8,7 @@ mod roster;
 
 use std::{
     net::{SocketAddr, TcpListener, UdpSocket},
-    sync::atomic::Ordering::Relaxed,
+    sync::atomic::Ordering::SeqCst,
     time::{Duration, Instant},
 };
 
@@ -208,6 +208,7 @@ fn start(
     tokio::spawn(roster::follow(node));
     tokio::spawn(address::correct_while_alone(node, bound, http));
     tokio::spawn(cache::follow_placement(node));
+    tokio::spawn(cache::write_back(node));
     tokio::spawn(cache::drain_when_told(node));
     tokio::spawn(monitor::watch(node));
     tokio::spawn(crowd::watch(node));
@@ -218,7 +219,7 @@ fn start(
 /// Peers hear first, so that they send nothing new while the requests in flight finish.
 async fn stop(node: &'static Node, closing: &CancellationToken) {
     info!("stopping");
-    node.is_stopping.store(true, Relaxed);
+    node.is_stopping.store(true, SeqCst);
     closing.cancel();
     node.membership.leave().await;
     node.tasks.close();

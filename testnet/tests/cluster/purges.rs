@@ -234,3 +234,21 @@ async fn a_node_that_missed_more_than_the_log_keeps_revalidates_all_it_holds() -
     away.start().await?;
     assert_everywhere(&cluster, "/a", "v2").await
 }
+
+#[tokio::test]
+async fn a_stopping_node_takes_no_purge_that_it_could_not_pass_on() -> Result<()> {
+    let gate = Gate::default();
+    let origin =
+        Origin::with(&gate, async |_, gate| Reply::text("slow").pause_at(1, &gate)).await?;
+    let cluster = Cluster::before(&origin).start(1).await?;
+    let node = cluster.node(0);
+    let transfer = node.get("/slow").begin().await?;
+
+    node.signal(rustix::process::Signal::TERM)?;
+    eventually("it is stopping", async || Ok(!node.is_ready().await)).await?;
+    let refusal = node.purge(&["/page"]).await.unwrap_err().to_string();
+    assert!(refusal.contains("stopping"), "{refusal}");
+    gate.open();
+    assert_eq!(transfer.rest().await?.text(), "slow");
+    Ok(())
+}

@@ -154,7 +154,8 @@ async fn a_cache_that_is_larger_than_its_volume_warns_and_evicts_to_keep_min_fre
 }
 
 #[tokio::test]
-async fn a_response_that_finds_no_room_does_not_claim_to_be_stored() -> Result<()> {
+async fn a_response_that_finds_no_room_does_not_claim_to_be_stored_or_is_written_later()
+-> Result<()> {
     let volume = or_skip!(Volume::new(32 * MIB).await);
     let origin = files(&Switch::default()).await?;
     let cluster = start_on(&volume, Cluster::before(&origin), 1).await?;
@@ -163,6 +164,14 @@ async fn a_response_that_finds_no_room_does_not_claim_to_be_stored() -> Result<(
     eventually("it notices", async || Ok(node.metric("shoal_disk_failing").await? == 1.0)).await?;
     let got = node.get("/100").expect(file(100, 0)).await?;
     assert!(got.header("cache-status").ends_with("detail=no-room"), "{got:?}");
+
+    // A small one is kept in memory, and goes to the disk once there is room.
+    node.get("/1").await?;
+    volume.unfill()?;
+    eventually("it is written", async || Ok(node.metric("shoal_objects").await? == 1.0)).await?;
+    node.stop().await?;
+    node.start().await?;
+    assert!(node.get("/1").await?.is_hit());
     Ok(())
 }
 

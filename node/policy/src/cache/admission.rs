@@ -117,8 +117,8 @@ impl StorageRules {
 }
 
 impl Sharing {
-    pub fn includes(self, asker: Asker) -> bool {
-        if asker.has_cookies { self.with_cookies } else { self.without_cookies }
+    pub fn includes(self, has_cookies: bool) -> bool {
+        if has_cookies { self.with_cookies } else { self.without_cookies }
     }
 }
 

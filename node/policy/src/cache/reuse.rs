@@ -3,7 +3,7 @@
 
 use std::time::Duration;
 
-use super::{Asker, Failure, Freshness, ReplyKind, RequestDirectives, Ruling, Usable};
+use super::{Failure, Freshness, ReplyKind, RequestDirectives, Ruling, Usable};
 
 /// An entry as it stands at one moment.
 #[derive(Clone, Copy, Debug)]
@@ -27,7 +27,7 @@ pub enum Validity {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Reader<'a> {
-    pub asker: Asker,
+    pub has_cookies: bool,
     pub directives: &'a RequestDirectives,
     /// The origin was asked for the entry after this request had arrived.
     pub has_waited_for_it: bool,
@@ -55,7 +55,7 @@ pub fn reuse(entry: &EntryState, purpose: Purpose<'_>) -> Option<Usable> {
     Some(match purpose {
         Purpose::Copy => allow(entry.validity == Validity::Live),
         Purpose::Answer(reader) | Purpose::StandIn(reader, _)
-            if !sharing.includes(reader.asker) =>
+            if !sharing.includes(reader.has_cookies) =>
         {
             Usable::AfterRevalidation
         }
@@ -74,8 +74,8 @@ impl EntryState {
     }
 
     /// Whether one fetch of its successor can serve this request and others like it.
-    pub fn may_collapse(&self, asker: Asker) -> bool {
-        self.ruling.sharing.with_waiters && self.ruling.sharing.includes(asker)
+    pub fn may_collapse(&self, has_cookies: bool) -> bool {
+        self.ruling.sharing.with_waiters && self.ruling.sharing.includes(has_cookies)
     }
 
     fn freshness(&self) -> Freshness {

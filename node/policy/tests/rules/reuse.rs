@@ -34,7 +34,7 @@ fn every_use_of_an_entry_follows_from_its_terms_and_its_validity() {
     use Usable::*;
     use Validity::*;
     let directives = RequestDirectives::default();
-    let reader = Reader { asker: ANONYMOUS, directives: &directives, has_waited_for_it: false };
+    let reader = Reader { has_cookies: false, directives: &directives, has_waited_for_it: false };
     let purposes =
         [Purpose::Answer(reader), Purpose::StandIn(reader, Failure::Error), Purpose::Copy];
     let response = "cache-control: max-age=60, stale-if-error=100";
@@ -71,7 +71,11 @@ fn what_may_differ_by_cookie_crosses_no_cookie_unchecked() {
     ] {
         let response = format!("etag: \"1\" \n cache-control: {control}");
         let state = entry(200, &response, filler, &rules, 10).unwrap();
-        let reader = Reader { asker, directives: &directives, has_waited_for_it: false };
+        let reader = Reader {
+            has_cookies: asker.has_cookies,
+            directives: &directives,
+            has_waited_for_it: false,
+        };
         let usable = reuse(&state, Purpose::Answer(reader));
         assert_eq!(
             usable == Some(Usable::WhileRevalidating),
@@ -163,9 +167,9 @@ proptest! {
     ) {
         let response = format!("{validator} \n cache-control: {control}");
         let state = entry(200, &response, WITH_COOKIES, &rules, age).expect("it can be validated");
-        let reader = Reader { asker: Asker { has_cookies, ..ANONYMOUS }, directives: &directives, has_waited_for_it };
+        let reader = Reader { has_cookies, directives: &directives, has_waited_for_it };
         prop_assert!(!is_ever_reused(&state, reader));
-        prop_assert!(!state.may_collapse(reader.asker));
+        prop_assert!(!state.may_collapse(has_cookies));
     }
 
     /// `ttl` and `immutable` are left out, since they are there to overrule the origin's lifetime.
@@ -188,7 +192,7 @@ proptest! {
         let rules = StorageRules { cache: CacheRules { ttl: None, immutable: false, ..rules.cache }, ..rules };
         let response = format!("etag: \"1\" \n cache-control: {control}");
         let stored = entry(200, &response, ANONYMOUS, &rules, age).expect("it can be validated");
-        let reader = Reader { asker: Asker { has_cookies, ..ANONYMOUS }, directives: &directives, has_waited_for_it: false };
+        let reader = Reader { has_cookies, directives: &directives, has_waited_for_it: false };
         let state = EntryState { validity, ..stored };
         prop_assert!(!is_ever_reused(&state, reader));
     }

@@ -62,7 +62,7 @@ pub(super) fn make_conditional(request: &mut HeaderMap, ask: &Ask, old: &Held) -
 }
 
 fn is_shared_with(ask: &Ask, old: &Held) -> bool {
-    old.record.ruling(&ask.terms).is_some_and(|ruling| ruling.sharing.includes(ask.asker()))
+    old.record.ruling(&ask.terms).is_some_and(|ruling| ruling.sharing.includes(ask.has_cookies()))
 }
 
 /// Applies a 304, or the answer to a `HEAD`, to the entry that it is about.
