@@ -194,9 +194,13 @@ impl<M: Meta> Store<M> {
         let on_disk = old.iter().flatten().flat_map(|row| &row.entries);
         let (same, others): (Vec<_>, Vec<_>) = on_disk.partition(|e| e.variant == entry.variant);
         let is_later = |meta: &M| meta.requested_at().cmp(&entry.meta.requested_at()).is_gt();
+        // An entry that cannot be read is a miss. It must not keep out the copy that would mend that.
         let superseded = match in_memory.as_ref().and_then(|object| object.variant(entry.variant)) {
-            Some(current) => is_later(&current.meta),
-            None => same.iter().filter_map(|e| M::decode(e.meta.clone())).any(|m| is_later(&m)),
+            Some(current) => is_later(&current.meta) && !current.body.is_gone(),
+            None => same.iter().any(|row| {
+                M::decode(row.meta.clone()).is_some_and(|meta| is_later(&meta))
+                    && tiers.disk.entry::<M>(&key, row).is_ok()
+            }),
         };
         if superseded {
             return Stored::Superseded;

@@ -395,6 +395,23 @@ fn a_damaged_body_is_a_miss_and_its_space_is_freed() {
     }
 }
 
+/// A peer's copy of the same response always seems a little earlier than the one that was lost.
+#[test]
+fn an_entry_that_has_lost_its_body_gives_way_to_an_earlier_one() {
+    for length in [50_000, 3 * CHUNK] {
+        let fixture = Fixture::new(64 * MIB, Policy::S3Fifo);
+        let body = content(1, length);
+        fixture.put(1, 0, 9, &body);
+        let files = fixture.body_files();
+        let fixture = fixture.reopen_after(|_| files.iter().for_each(|file| flip_a_byte(file)));
+        assert_eq!(fixture.get(1, 0), None);
+
+        let stored = fixture.put(1, 0, 7, &body);
+        assert!(matches!(stored, Stored::OnDisk), "{length} bytes: {stored:?}");
+        assert_eq!(fixture.reopen_after(|_| {}).get(1, 0), Some((7, body)));
+    }
+}
+
 #[test]
 fn a_damaged_index_is_repaired_and_leaks_no_file() {
     for part in [".sst", "MANIFEST", "CURRENT"] {
