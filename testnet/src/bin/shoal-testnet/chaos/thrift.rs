@@ -3,16 +3,20 @@
 //! Before each fault, every package is on both of its owners. So no fault of one node explains a
 //! single byte, and only those of the network do.
 
-use std::sync::atomic::Ordering::SeqCst;
+use std::{sync::atomic::Ordering::SeqCst, time::Duration};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use shoal_api::{ByteSize, Location};
 use shoal_testnet::eventually;
+use tokio::time::timeout;
 
 use super::{
     site::{PACKAGES, package, package_path},
     world::World,
 };
+
+/// Less than the whole wait, so that a failure tells a read that hangs from a copy that is not made.
+const READ_PATIENCE: Duration = Duration::from_secs(30);
 
 /// Reads every package until both of its owners hold it.
 pub(super) async fn stock(world: &World) -> Result<()> {
@@ -22,9 +26,18 @@ pub(super) async fn stock(world: &World) -> Result<()> {
         let mut turn = number;
         let is_stocked = async || {
             turn += 1;
-            running[turn % running.len()].get(&path).expect(package(number)).await?;
+            let entry = running[turn % running.len()];
+            let read = timeout(READ_PATIENCE, entry.get(&path).expect(package(number))).await;
+            let got = read.with_context(|| format!("a read through {} hangs", entry.name))??;
             let Location { primary, secondary, holders } = world.cluster.locate(&path).await?;
-            Ok(secondary.into_iter().chain([primary]).all(|owner| holders.contains(&owner)))
+            let owners: Vec<_> = [primary].into_iter().chain(secondary).collect();
+            ensure!(
+                owners.iter().all(|owner| holders.contains(owner)),
+                "its owners are {owners:?}, its holders {holders:?}, and {} says `{}`",
+                entry.name,
+                got.header("cache-status")
+            );
+            Ok(true)
         };
         eventually(&format!("both owners hold {path}"), is_stocked).await?;
     }
