@@ -65,6 +65,7 @@ impl<M: Meta> Tiers<M> {
         }
         disk.writing(|| disk.shelf.reap())?;
         self.count_uses();
+        disk.evictor.lock().set_capacity(Size(budget));
         let mut spared = 0;
         let began = Instant::now();
         let used_before = disk.used();

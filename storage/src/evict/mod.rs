@@ -73,6 +73,8 @@ trait Order: Send {
     fn remove(&mut self, slot: Slot, size: u64);
     /// Chooses a victim and removes it.
     fn evict(&mut self, facts: &dyn Fn(Slot) -> Facts) -> Option<Slot>;
+    /// For a policy that divides the room between queues.
+    fn set_capacity(&mut self, _capacity: Size) {}
     /// All objects, the next victim first.
     fn in_order(&self) -> Box<dyn Iterator<Item = Slot> + '_>;
     /// Fills in the parts of an object's standing that the policy keeps.
@@ -115,6 +117,11 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
             unwanted: Vec::new(),
             bytes: 0,
         }
+    }
+
+    /// Queues that are proportioned for more room than there is leave new objects none.
+    pub(crate) fn set_capacity(&mut self, capacity: Size) {
+        self.order.set_capacity(capacity);
     }
 
     pub fn objects(&self) -> usize {
@@ -293,6 +300,18 @@ impl fmt::Display for Policy {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_new_object_still_gets_its_probation_after_the_room_has_shrunk() {
+        let mut evictor = Evictor::new(Policy::S3Fifo, Size(2000));
+        (0..100).for_each(|key| evictor.restore(key, Size(10)));
+        evictor.set_capacity(Size(1000));
+        for key in 100..130 {
+            let victim = evictor.evict();
+            assert_ne!(victim, Some(key - 1), "the newest object was the first to go");
+            evictor.admit(key, Size(10));
+        }
+    }
 
     #[test]
     fn a_saved_order_gives_the_same_victims_under_every_policy() {

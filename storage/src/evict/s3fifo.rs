@@ -46,15 +46,17 @@ struct Ghosts {
 }
 
 impl S3Fifo {
-    pub(super) fn new(Size(capacity): Size) -> Self {
-        Self {
+    pub(super) fn new(capacity: Size) -> Self {
+        let mut order = Self {
             links: Links::default(),
             states: Vec::new(),
-            small: Lane { share: capacity / 10, ..Lane::default() },
-            main: Lane { share: capacity - capacity / 10, ..Lane::default() },
+            small: Lane::default(),
+            main: Lane::default(),
             ghosts: Ghosts::default(),
             has_evicted: false,
-        }
+        };
+        order.set_capacity(capacity);
+        order
     }
 
     fn lane(&mut self, slot: Slot) -> (&mut Lane, &mut Links) {
@@ -92,6 +94,11 @@ impl Order for S3Fifo {
         let (lane, links) = self.lane(slot);
         lane.queue.remove(links, slot);
         lane.bytes -= size;
+    }
+
+    fn set_capacity(&mut self, Size(capacity): Size) {
+        self.small.share = capacity / 10;
+        self.main.share = capacity - self.small.share;
     }
 
     fn in_order(&self) -> Box<dyn Iterator<Item = Slot> + '_> {
