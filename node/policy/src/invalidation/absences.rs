@@ -5,7 +5,7 @@
 //! goes on doubting what was stored before it began, and a member that it waits for causes no
 //! further doubt.
 
-use std::time::Duration;
+use std::{collections::BTreeSet, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -58,16 +58,22 @@ impl<P: Ord + Copy> Absences<P> {
         self.current.take_if(|current| is_complete(current));
         self.overdue.retain(|overdue| !is_complete(&overdue.catch_up));
 
+        let has_read_live =
+            |catch_up: &CatchUp<P>| live.iter().all(|&peer| catch_up.has_read(peer));
         let is_overdue = |current: &mut CatchUp<P>| {
-            now.since(current.since()) >= CATCH_UP_TIMEOUT
-                && live.iter().all(|&peer| current.has_read(peer))
+            now.since(current.since()) >= CATCH_UP_TIMEOUT && has_read_live(current)
         };
-        let Some(catch_up) = self.current.take_if(is_overdue) else { return };
-        let is_news =
-            |member: P| is_member(member) && !self.awaited().any(|awaited| awaited == member);
-        if catch_up.awaited().any(is_news) {
+        if let Some(catch_up) = self.current.take_if(is_overdue) {
             self.overdue.push(Overdue { catch_up, has_entries: true });
         }
+
+        // One that awaits only members whom earlier ones await adds no doubt of its own.
+        let mut awaited = BTreeSet::new();
+        self.overdue.retain(|Overdue { catch_up, .. }| {
+            let before = awaited.len();
+            awaited.extend(catch_up.awaited().filter(|&member| is_member(member)));
+            awaited.len() > before || !has_read_live(catch_up)
+        });
     }
 
     /// The store has no entry that was requested up to `time`.
