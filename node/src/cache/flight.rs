@@ -74,6 +74,16 @@ impl Flights {
 }
 
 impl Lead {
+    /// The origin was asked at `requested`, so marks from before then do not outdate this flight.
+    pub(super) fn note_request(&self, requested: Stamp) {
+        let ours = self.announce.subscribe();
+        if let Some(mut flight) = self.flights.open.get_mut(&self.id)
+            && flight.1.same_channel(&ours)
+        {
+            flight.0 = requested;
+        }
+    }
+
     pub(super) fn land(self, landing: Landing) {
         let announce = self.announce.clone();
         // First off the board, so that a follower who must try again does not rejoin this flight.

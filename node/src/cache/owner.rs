@@ -138,7 +138,7 @@ impl Owner {
                     .is_ok_and(|candidate| candidate.usable == Usable::Yes);
             let filled = match has_landed {
                 true => Landing::Found.into(),
-                false => fill::fill(node, &ask, stale, look).await,
+                false => fill::fill(node, &ask, lead.as_ref(), stale, look).await,
             };
             match (&filled.landing, &filled.own) {
                 (Landing::Fetched(..), _) => node.cache.flights.note_shareable(&ask),

@@ -289,6 +289,31 @@ async fn what_a_reload_replaces_does_not_come_back_with_an_owner_that_was_down()
 }
 
 #[tokio::test]
+async fn a_request_that_arrives_while_old_copies_are_withdrawn_shares_the_fetch() -> Result<()> {
+    let origin = Origin::start(async |seen| {
+        Reply::text(seen.number).max_age(3600).header("etag", format!("\"{}\"", seen.number))
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, _, third] = cluster.roles("/page").await?;
+    primary.get("/page").await?;
+    let marks = primary.metric("shoal_marks").await?;
+
+    // The withdrawal waits for every peer, so a frozen one keeps the fill open.
+    third.freeze()?;
+    let reload = primary.get("/page").header("cache-control", "no-cache").into_future();
+    let latecomer = async {
+        let is_withdrawn = async || Ok(primary.metric("shoal_marks").await? > marks);
+        eventually("the old version is withdrawn", is_withdrawn).await?;
+        primary.get("/page").await
+    };
+    let (reloaded, late) = tokio::try_join!(reload, latecomer)?;
+    assert_eq!([reloaded.text(), late.text()], ["2", "2"]);
+    assert_eq!(origin.fetches(), 2);
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_notice_does_not_replace_an_index_that_is_no_web_page() -> Result<()> {
     let phase = Switch::default();
     let origin = Origin::with(&phase, async |_, phase| match phase.get() {

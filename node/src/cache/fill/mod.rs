@@ -19,6 +19,7 @@ use super::{
     Ask, Download, Held,
     copy::{self, Found},
     download::{Incoming, Source},
+    flight::Lead,
     held::Candidate,
     largest_body,
     record::Timing,
@@ -87,6 +88,7 @@ impl From<Landing> for Filled {
 pub(super) async fn fill(
     node: &'static Node,
     ask: &Arc<Ask>,
+    lead: Option<&Lead>,
     stale: Option<Candidate>,
     look: bool,
 ) -> Filled {
@@ -107,7 +109,7 @@ pub(super) async fn fill(
     let stale = stale.or(fallback.clone()).map(|candidate| candidate.held);
     let filled = match ask.method == Method::HEAD {
         true => Box::pin(head(node, ask, stale)).await,
-        false => get(node, ask, stale, &hold).await,
+        false => get(node, ask, lead, stale, &hold).await,
     };
     Filled { fallback, ..filled.unwrap_or_else(|error| Landing::Unanswered(error).into()) }
 }
@@ -115,6 +117,7 @@ pub(super) async fn fill(
 async fn get(
     node: &'static Node,
     ask: &Arc<Ask>,
+    lead: Option<&Lead>,
     stale: Option<Held>,
     hold: &SweepHold,
 ) -> Result<Filled, Unanswered> {
@@ -156,6 +159,8 @@ async fn get(
     };
     let ends_copies = |old: &Held| record.kind == ReplyKind::AboutResource || is_outdated(old);
     if let Some(old) = stale.filter(ends_copies) {
+        // Or requests that arrive now would take this fill's own mark for a reason to fetch again.
+        lead.iter().for_each(|lead| lead.note_request(fetched.timing.requested));
         Box::pin(withdraw(node, ask, &old, fetched.timing)).await;
     }
 
