@@ -14,6 +14,7 @@ use shoal_membership::NodeId;
 use shoal_policy::{Age, Stamp, duplication::Pacer};
 use shoal_storage::{Key, VariantId};
 use tokio::sync::mpsc;
+use tracing::debug;
 
 use super::{Ask, Offer, Record, Uptake, copy::INLINE};
 use crate::{
@@ -119,7 +120,9 @@ pub(super) async fn offer(
     let requested = Age::of_request(record.requested, node.clock.now(), node.clock.steady_since);
     let offer =
         Offer { from: node.id, key, variant, version: record.facts.version, requested, pace };
-    let uptake = peer::offer(node, to, offer).await.unwrap_or(Uptake::Failed);
+    let answer = peer::offer(node, to, offer).await;
+    debug!(target = record.facts.target, %to, ?answer, "offered a copy");
+    let uptake = answer.unwrap_or(Uptake::Failed);
     // Larger bodies are paced as they are read.
     if let Uptake::Pulled(bytes @ ..=INLINE) = uptake {
         node.duplicator.pace(node, pace, bytes).await;

@@ -9,7 +9,7 @@ use shoal_policy::{Age, cache::Usable};
 use shoal_storage::{Key, VariantId};
 
 use super::{
-    Content, Download, Held, Holdings, Version,
+    Content, Download, Held, Holdings, Record, Version,
     copy::{self, Taken, Wanted},
     has_room_for,
     held::as_copy,
@@ -67,12 +67,21 @@ pub(crate) async fn take_offer(node: &'static Node, offer: Offer) -> Uptake {
     if is_live && taken.record.needs_validation {
         return Uptake::Had;
     }
-    // The peer has it, so it need not be offered back.
-    taken.record.offer.claim(node.clock.now(), Duration::ZERO);
+    if is_only_other_keeper(node, offer.from, &offer.key, &taken.record) {
+        // The peer has it, so it need not be offered back.
+        taken.record.offer.claim(node.clock.now(), Duration::ZERO);
+    }
     match here.filter(|held| taken.has_bytes_of(node, held)) {
         Some(old) => complete(node, &old, &taken, offer.pace).await,
         None => pull(node, &taken, offer.pace).await,
     }
+}
+
+/// False for a peer that drains, or that has a spare copy. The object then needs one more.
+fn is_only_other_keeper(node: &Node, peer: NodeId, key: &Key, record: &Record) -> bool {
+    let Some(place) = node.place_of(key, record) else { return false };
+    let view = node.membership.glance();
+    place.keepers(&view).iter().all(|keeper| keeper.id == node.id || keeper.id == peer)
 }
 
 /// Whether `held` is whole, and is the offered entry or a later one.

@@ -128,3 +128,19 @@ async fn parts_of_a_file_that_has_changed_are_dropped_on_both_owners_before_a_by
     assert_eq!(origin.fetches(), 3, "the first part, the rest in vain, and the new file");
     Ok(())
 }
+
+#[tokio::test]
+async fn an_object_that_was_handed_over_gets_its_second_copy_at_the_next_hit() -> Result<()> {
+    let origin = file_server().await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, heir, third] = cluster.roles("/file").await?;
+    primary.get("/file").expect(FILE).await?;
+    third.ctl::<Value>(&["drain", &primary.name]).await?;
+    primary.stop().await?;
+
+    heir.get("/file").expect(FILE).await?;
+
+    holds_chunks(third, 24).await?;
+    assert_eq!(origin.bytes(), FILE.length);
+    Ok(())
+}
