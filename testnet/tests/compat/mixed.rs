@@ -1,4 +1,8 @@
 //! Clusters in mid-upgrade.
+//!
+//! A released node compares an entry with a purge by times that it estimates. If the entry was
+//! fetched just after the purge, a slow reply makes it fetch the entry again, with or without newer
+//! peers. So these tests count the fetches of objects that were never purged.
 
 use std::{cell::Cell, convert::Infallible, ops::Range};
 
@@ -79,8 +83,6 @@ async fn a_mixed_cluster_fills_copies_purges_and_drains_under_load() -> Result<(
             assert_eq!(outcome.applied.len(), 4, "{outcome:?}");
             site.warm(&cluster, object..object + 1).await?;
         }
-        let fetches = site.origin.fetches();
-
         // One of each release, each at the request of the other.
         for (leaver, asker) in [(0, 3), (2, 1)] {
             let name = &cluster.node(leaver).name;
@@ -91,7 +93,9 @@ async fn a_mixed_cluster_fills_copies_purges_and_drains_under_load() -> Result<(
         for object in 0..48 {
             site.read(cluster.node(object), object).await?;
         }
-        assert_eq!(site.origin.fetches(), fetches);
+        for object in 0..32 {
+            assert_eq!(site.origin.fetches_of(&path(object)), 1, "object {object}");
+        }
         Ok(())
     };
     load.during(0..32, story).await
@@ -102,7 +106,8 @@ async fn a_mixed_cluster_fills_copies_purges_and_drains_under_load() -> Result<(
 async fn a_rolling_upgrade_fails_no_request_and_fetches_nothing_again() -> Result<()> {
     let site = Site::start().await?;
     let cluster = Cluster::before(&site.origin).program(released("shoald")?).start(3).await?;
-    cluster.node(0).purge(&["/0"]).await?;
+    // A mark in every journal, which must put nothing else in doubt.
+    cluster.node(0).purge(&[&path(48)]).await?;
     site.warm(&cluster, 0..48).await?;
     let fetches = site.origin.fetches();
 
