@@ -13,11 +13,11 @@ use http_body_util::BodyExt;
 use hyper::body::Incoming;
 use sync_wrapper::SyncWrapper;
 
-use crate::{cache::FilePart, disk_threads::Hung};
+use crate::{cache::FilePart, disk_threads::DiskHung};
 
 /// Why a body ended before its end.
 #[derive(Clone, Debug, thiserror::Error)]
-pub(crate) enum Broken {
+pub(crate) enum BodyError {
     /// Its sender failed, so asking again would not help.
     #[error("{0}")]
     Source(String),
@@ -28,13 +28,13 @@ pub(crate) enum Broken {
     Cluster(String),
 }
 
-impl From<Hung> for Broken {
-    fn from(hung: Hung) -> Self {
+impl From<DiskHung> for BodyError {
+    fn from(hung: DiskHung) -> Self {
         Self::Cluster(hung.to_string())
     }
 }
 
-type Pieces = SyncWrapper<Pin<Box<dyn Stream<Item = Result<Bytes, Broken>> + Send>>>;
+type Pieces = SyncWrapper<Pin<Box<dyn Stream<Item = Result<Bytes, BodyError>> + Send>>>;
 
 pub(crate) enum Body {
     Whole(Bytes),
@@ -50,26 +50,30 @@ impl Body {
     pub(crate) const EMPTY: Self = Self::Whole(Bytes::new());
 
     pub(crate) fn stream(
-        pieces: impl Stream<Item = Result<Bytes, Broken>> + Send + 'static,
+        pieces: impl Stream<Item = Result<Bytes, BodyError>> + Send + 'static,
         length: Option<u64>,
     ) -> Self {
         Self::Stream { pieces: SyncWrapper::new(Box::pin(pieces)), left: length }
     }
 
-    /// A body from the network, which may pause for at most `patience`. It keeps `held` alive.
-    pub(crate) fn incoming(body: Incoming, patience: Duration, held: impl Send + 'static) -> Self {
+    /// A body from the network, which may pause for at most `time_limit`. It keeps `held` alive.
+    pub(crate) fn incoming(
+        body: Incoming,
+        time_limit: Duration,
+        held: impl Send + 'static,
+    ) -> Self {
         let length = http_body::Body::size_hint(&body).exact();
         if length == Some(0) {
             return Self::EMPTY;
         }
         let pieces = stream::try_unfold((body, held), move |(mut body, held)| async move {
-            match tokio::time::timeout(patience, body.frame()).await {
+            match tokio::time::timeout(time_limit, body.frame()).await {
                 Ok(Some(Ok(frame))) => {
                     Ok(Some((frame.into_data().unwrap_or_default(), (body, held))))
                 }
-                Ok(Some(Err(error))) => Err(Broken::Source(root_cause(&error))),
+                Ok(Some(Err(error))) => Err(BodyError::Source(root_cause(&error))),
                 Ok(None) => Ok(None),
-                Err(_) => Err(Broken::Stalled),
+                Err(_) => Err(BodyError::Stalled),
             }
         });
         Self::stream(pieces, length)
@@ -132,7 +136,7 @@ impl Body {
     }
 
     /// The whole body if it has at most `limit` bytes. Otherwise, a body with nothing lost.
-    pub(crate) async fn gather(mut self, limit: u64) -> Result<Result<Bytes, Self>, Broken> {
+    pub(crate) async fn gather(mut self, limit: u64) -> Result<Result<Bytes, Self>, BodyError> {
         let (length, mut gathered) = (self.left(), BytesMut::new());
         if length.is_some_and(|length| length > limit) {
             return Ok(Err(self));
@@ -155,7 +159,7 @@ impl<T: Into<Bytes>> From<T> for Body {
 
 /// No piece is empty, and a body of known length has exactly that length or fails.
 impl Stream for Body {
-    type Item = Result<Bytes, Broken>;
+    type Item = Result<Bytes, BodyError>;
 
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let this = self.get_mut();
@@ -178,7 +182,9 @@ impl Stream for Body {
                     *left -= piece.len() as u64;
                     break Some(Ok(piece));
                 }
-                (None, Some(_)) => break Some(Err(Broken::Cluster("the body ended early".into()))),
+                (None, Some(_)) => {
+                    break Some(Err(BodyError::Cluster("the body ended early".into())));
+                }
                 (None, left @ None) => {
                     *left = Some(0);
                     break None;
@@ -191,12 +197,12 @@ impl Stream for Body {
 
 impl http_body::Body for Body {
     type Data = Bytes;
-    type Error = Broken;
+    type Error = BodyError;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         self.poll_next(cx).map_ok(Frame::data)
     }
 

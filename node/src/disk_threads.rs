@@ -35,19 +35,19 @@ static HAS_HUNG: Notify = Notify::const_new();
 /// The work was not done, or is still stuck.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("the disk does not answer")]
-pub(crate) struct Hung;
+pub(crate) struct DiskHung;
 
 /// A read that a client waits for. The disk is hung if it takes 3 s.
 pub(crate) async fn reading<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Hung> {
+) -> Result<T, DiskHung> {
     unless_hung(async { on_disk_thread(Counted::new(), Some(READ_TICKS), work).await }).await
 }
 
 /// A write to the cache, which has 10 s. It may wait for a compaction, so it leaves threads for reads.
 pub(crate) async fn writing<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Hung> {
+) -> Result<T, DiskHung> {
     static TURNS: Semaphore = Semaphore::const_new(DISK_THREADS / 2);
     unless_hung(async {
         let counted = Counted::new();
@@ -60,14 +60,14 @@ pub(crate) async fn writing<T: Send + 'static>(
 /// A small, durable write. It has as long as any write, and does not queue behind the cache's.
 pub(crate) async fn saving<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Hung> {
+) -> Result<T, DiskHung> {
     unless_hung(async { on_disk_thread(Counted::new(), Some(WRITE_TICKS), work).await }).await
 }
 
 /// Work on many objects, which may rightly take any time.
 pub(crate) async fn in_bulk<T: Send + 'static>(
     work: impl FnOnce() -> T + Send + 'static,
-) -> Result<T, Hung> {
+) -> Result<T, DiskHung> {
     unless_hung(async { on_disk_thread(Counted::new(), None, work).await }).await
 }
 
@@ -82,14 +82,14 @@ pub(crate) async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send 
 }
 
 /// Gives up on `work` as soon as the disk is hung.
-pub(crate) async fn unless_hung<T>(work: impl Future<Output = T>) -> Result<T, Hung> {
+pub(crate) async fn unless_hung<T>(work: impl Future<Output = T>) -> Result<T, DiskHung> {
     let has_hung = HAS_HUNG.notified();
     if is_hung() {
-        return Err(Hung);
+        return Err(DiskHung);
     }
     tokio::select! {
         biased;
-        () = has_hung => Err(Hung),
+        () = has_hung => Err(DiskHung),
         done = work => Ok(done),
     }
 }

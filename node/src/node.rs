@@ -18,7 +18,7 @@ use tokio::sync::SetOnce;
 use tokio_util::task::TaskTracker;
 
 use crate::{
-    cache::{Cache, Drain, Duplicator, Record, Signature},
+    cache::{Cache, CacheName, Drain, Duplicator, Record},
     clock::Clock,
     config::{Config, Flags},
     crowd::Crowds,
@@ -32,7 +32,7 @@ use crate::{
 
 pub(crate) struct Node {
     pub(crate) id: NodeId,
-    pub(crate) signature: Signature,
+    pub(crate) signature: CacheName,
     pub(crate) settings: ArcSwap<Settings>,
     pub(crate) dir: DataDir,
     pub(crate) clock: Clock,
@@ -71,7 +71,7 @@ pub(crate) struct Settings {
 }
 
 /// Settings of which all but the node's own secret has been read and checked.
-pub(crate) struct Checked {
+pub(crate) struct CheckedConfig {
     pub(crate) config: Config,
     pub(crate) secret: Option<Secret>,
     also_accepted: Option<Secret>,
@@ -79,7 +79,7 @@ pub(crate) struct Checked {
     tls: Option<Arc<rustls::ServerConfig>>,
 }
 
-impl Checked {
+impl CheckedConfig {
     /// Reads every file that `config` names, and changes nothing. Blocks.
     pub(crate) fn new(config: Config) -> Result<Self> {
         let read =

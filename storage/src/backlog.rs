@@ -35,7 +35,7 @@ struct State {
 }
 
 /// The thread that writes the backlog. Dropping it waits until that is empty.
-pub(crate) struct Scribe<M> {
+pub(crate) struct WriteBehind<M> {
     tiers: Arc<Tiers<M>>,
     thread: Option<JoinHandle<()>>,
 }
@@ -92,7 +92,7 @@ impl Backlog {
     }
 }
 
-impl<M: Meta> Scribe<M> {
+impl<M: Meta> WriteBehind<M> {
     pub(crate) fn start(tiers: Arc<Tiers<M>>) -> io::Result<Self> {
         let shared = tiers.clone();
         let thread = thread::Builder::new().name("store-backlog".into()).spawn(move || {
@@ -106,7 +106,7 @@ impl<M: Meta> Scribe<M> {
     }
 }
 
-impl<M> Drop for Scribe<M> {
+impl<M> Drop for WriteBehind<M> {
     fn drop(&mut self) {
         self.tiers.backlog.state.lock().is_closed = true;
         self.tiers.backlog.has_work.notify_one();

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use crate::{
     Size,
-    body::Shelf,
+    body::BlobStore,
     index::Index,
     size::Tally,
     volume::{Share, Space, Volume},
@@ -123,7 +123,7 @@ impl Layout {
 
     /// The space kept for the index's buffers, the packs being filled or cleaned, and the folders.
     pub(crate) fn overhead(self) -> u64 {
-        self.for_garbage() + Shelf::OVERHEAD
+        self.for_garbage() + BlobStore::OVERHEAD
     }
 
     fn for_garbage(self) -> u64 {

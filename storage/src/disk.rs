@@ -19,7 +19,7 @@ use tracing::error;
 use crate::{
     Body, BodyFile, BodyReader, BodyWriter, CHUNK, DataDir, Entry, Error, Evictor, Key, Meta,
     OpenError, Options, Size,
-    body::{BODY_CHARGE, Shelf, chunk_charge},
+    body::{BODY_CHARGE, BlobStore, chunk_charge},
     budget::{Budget, IndexUse, Layout},
     codec::{self, BodyRef, ChunkRow, ContentHash, EntryRow, ObjectRow},
     directory,
@@ -40,7 +40,7 @@ pub(crate) struct Disk {
     pub(crate) root: PathBuf,
     pub(crate) budget: Budget,
     pub(crate) index: Arc<Index>,
-    pub(crate) shelf: Arc<Shelf>,
+    pub(crate) blobs: Arc<BlobStore>,
     pub(crate) packs: Packs,
     pub(crate) evictor: Mutex<Evictor<Key>>,
     /// Keys that the evictor has let go, and whose rows are yet to be deleted. One for each thread.
@@ -101,7 +101,7 @@ impl Disk {
         condition.repairs.add((found == Found::Damaged).into());
         let index = Arc::new(index);
         let disk = Self {
-            shelf: Arc::new(Shelf::new(root.join(directory::BODIES), index.clone())),
+            blobs: Arc::new(BlobStore::new(root.join(directory::BODIES), index.clone())),
             packs: Packs::open(root.join(directory::PACKS), budget.layout.pack_size),
             evictor: Mutex::new(Evictor::new(options.policy, capacity)),
             victims: Mutex::default(),
@@ -122,7 +122,7 @@ impl Disk {
     }
 
     pub(crate) fn used(&self) -> u64 {
-        self.rows.get() + self.shelf.used.total()
+        self.rows.get() + self.blobs.used.total()
     }
 
     /// The accounts only estimate the databases' size. This holds the estimate to the truth.
@@ -143,13 +143,13 @@ impl Disk {
     }
 
     fn index_use(&self) -> IndexUse {
-        let body_rows = self.shelf.used.rows();
+        let body_rows = self.blobs.used.rows();
         let packs = self.packs.accounts.lock().size();
         IndexUse {
             database: self.index.space_used(),
             packs,
             counted: self.rows.get() + body_rows,
-            files: self.shelf.used.total().saturating_sub(body_rows),
+            files: self.blobs.used.total().saturating_sub(body_rows),
             written_since_compaction: self.index.written_since_compaction(),
         }
     }
@@ -202,7 +202,7 @@ impl Disk {
         let mut new = ObjectRow { file_bytes: 0, entries };
         let mut refs = HashMap::new();
         for id in new.files().collect::<Vec<_>>() {
-            new.file_bytes += self.shelf.get(id)?.map_or(0, |body| body.charge());
+            new.file_bytes += self.blobs.get(id)?.map_or(0, |body| body.charge());
             *refs.entry(id).or_default() += 1;
         }
         for id in old.into_iter().flat_map(ObjectRow::files) {
@@ -216,7 +216,7 @@ impl Disk {
         let mut rows = [(*key, new)];
         self.write_rows(&mut rows, |batch| match refs.is_empty() {
             true => self.index.write(batch),
-            false => self.shelf.commit(batch, &refs),
+            false => self.blobs.commit(batch, &refs),
         })?;
         let [(_, new)] = rows;
         let is_kept = |place: &Place| new.places().any(|kept| kept == *place);
@@ -290,7 +290,7 @@ impl Disk {
             BodyRef::Inline(ref bytes) => Body::Bytes(bytes.clone()),
             BodyRef::Packed(place) => Body::Bytes(self.packed(key, row, place)?),
             BodyRef::File(id) => {
-                let file = self.watch_read(self.shelf.get(id))?.ok_or(Error::Gone)?;
+                let file = self.watch_read(self.blobs.get(id))?.ok_or(Error::Gone)?;
                 match file.length().ok_or(Error::Gone)? {
                     length @ ..=CHUNK if file.is_whole() => {
                         Body::Bytes(BodyReader::open(&file)?.read(0..length)?)
@@ -306,25 +306,25 @@ impl Disk {
     /// The file that a row should name for `body`, or `None` if the body belongs in a pack.
     pub(crate) fn file_for(&self, body: &Body) -> Result<Option<Arc<BodyFile>>, Error> {
         let bytes = match body {
-            Body::File(file) => return self.writing(|| self.shelf.canonical(file)).map(Some),
+            Body::File(file) => return self.writing(|| self.blobs.canonical(file)).map(Some),
             Body::Bytes(bytes) if bytes.len() <= SMALL => return Ok(None),
             Body::Bytes(bytes) => bytes,
         };
         let chunk = ChunkRow { length: bytes.len() as u32, hash: blake3::hash(bytes).into() };
-        if let Some(earlier) = self.shelf.with_content(&ContentHash::of([&chunk]))? {
+        if let Some(earlier) = self.blobs.with_content(&ContentHash::of([&chunk]))? {
             return Ok(Some(earlier));
         }
         let writer = self.create_body(Some(bytes.len() as u64))?;
         self.write_chunk(&writer, 0, bytes)?;
-        self.writing(|| self.shelf.canonical(writer.body())).map(Some)
+        self.writing(|| self.blobs.canonical(writer.body())).map(Some)
     }
 
     pub(crate) fn create_body(&self, length: Option<u64>) -> Result<BodyWriter, Error> {
-        self.writing(|| self.shelf.create(length))
+        self.writing(|| self.blobs.create(length))
     }
 
     pub(crate) fn write_chunk(&self, to: &BodyWriter, at: u64, bytes: &Bytes) -> Result<(), Error> {
-        self.writing(|| to.write(&self.shelf, at, bytes))
+        self.writing(|| to.write(&self.blobs, at, bytes))
     }
 
     /// Runs a write, unless the disk is known to be failing, and notes if it turns out to be.

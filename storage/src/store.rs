@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use crate::{
     Body, BodyFile, BodyReader, BodyWriter, CHUNK, DataDir, Entry, Error, Key, MAX_VARIANTS, Meta,
     Object, OpenError, Policy, Size, VariantId,
-    backlog::Scribe,
+    backlog::WriteBehind,
     body::{BODY_CHARGE, chunk_charge},
     codec::{self, BodyRef, EntryRow, ObjectRow},
     disk::{Disk, SMALL},
@@ -60,7 +60,7 @@ pub struct Listing<M> {
 
 pub struct Store<M> {
     tiers: Arc<Tiers<M>>,
-    threads: Mutex<Option<(Scribe<M>, Upkeep)>>,
+    threads: Mutex<Option<(WriteBehind<M>, Upkeep)>>,
 }
 
 impl<M: Meta> Store<M> {
@@ -69,7 +69,7 @@ impl<M: Meta> Store<M> {
         let (disk, found) = Disk::open(dir, &options)?;
         let tiers = Arc::new(Tiers::new(disk, options.memory_size));
         let threads = Upkeep::start(tiers.clone(), found, Duration::from_millis(500))
-            .and_then(|upkeep| Ok((Scribe::start(tiers.clone())?, upkeep)))
+            .and_then(|upkeep| Ok((WriteBehind::start(tiers.clone())?, upkeep)))
             .map_err(|error| OpenError::Io(dir.path().to_owned(), error))?;
         Ok(Self { tiers, threads: Mutex::new(Some(threads)) })
     }
@@ -144,7 +144,7 @@ impl<M: Meta> Store<M> {
         else {
             return None;
         };
-        BodyReader::open(&self.tiers.disk.shelf.get(id).ok()??).ok()
+        BodyReader::open(&self.tiers.disk.blobs.get(id).ok()??).ok()
     }
 
     /// Counts a use of the object towards keeping it on disk.
@@ -314,7 +314,7 @@ impl<M: Meta> Store<M> {
 
     /// Ends a body whose length was not known, at what has been written. Blocks.
     pub fn seal(&self, body: &BodyFile) -> Result<(), Error> {
-        self.tiers.disk.writing(|| self.tiers.disk.shelf.seal(body))
+        self.tiers.disk.writing(|| self.tiers.disk.blobs.seal(body))
     }
 
     /// Accounts for chunks added to a stored body and, once it is whole, shares it. Blocks.
@@ -322,7 +322,7 @@ impl<M: Meta> Store<M> {
         let disk = &self.tiers.disk;
         let _stripe = self.tiers.lock(key);
         let Some(old) = disk.row(key)? else { return Ok(()) };
-        let shared = disk.writing(|| disk.shelf.canonical(body))?;
+        let shared = disk.writing(|| disk.blobs.canonical(body))?;
         let mut entries = old.entries.clone();
         for entry in entries.iter_mut().filter(|entry| entry.body == BodyRef::File(body.id())) {
             entry.body = BodyRef::File(shared.id());
@@ -368,7 +368,7 @@ impl<M: Meta> Store<M> {
         let (mut bytes, mut unsound) = (0, Vec::new());
         for (entry, small) in row.entries.into_iter().zip(small) {
             let checked = match entry.body {
-                BodyRef::File(id) => (disk.shelf.get(id)?.ok_or(Error::Gone)).and_then(|file| {
+                BodyRef::File(id) => (disk.blobs.get(id)?.ok_or(Error::Gone)).and_then(|file| {
                     BodyReader::open(&file)?.verify().map(|()| file.stored_bytes())
                 }),
                 _ => small,
@@ -419,7 +419,7 @@ impl<M: Meta> Store<M> {
             disk_used: Size(disk.used()),
             memory_used: self.tiers.memory.used(),
             evictions: self.tiers.evictions.get(),
-            damaged: disk.shelf.condemned.get(),
+            damaged: disk.blobs.condemned.get(),
             recovering: !disk.condition.recovered.load(Relaxed),
             disk_failing: disk.is_refusing(),
         }

@@ -63,7 +63,7 @@ impl<M: Meta> Tiers<M> {
             // Emptying the cache would lose every hit, and still not make the room.
             return Err(Error::NoRoom);
         }
-        disk.writing(|| disk.shelf.reap())?;
+        disk.writing(|| disk.blobs.reap())?;
         self.count_uses();
         disk.evictor.lock().set_capacity(Size(budget));
         let mut spared = 0;
@@ -121,7 +121,7 @@ impl<M: Meta> Tiers<M> {
         match row.entries.len() - sound.len() {
             0 => disk.packs.shortcuts.set(key, row.only_place()),
             damaged => {
-                disk.shelf.condemned.add(damaged as u64);
+                disk.blobs.condemned.add(damaged as u64);
                 let _ = disk.replace(key, Some(&row), sound);
             }
         }
@@ -134,7 +134,7 @@ impl<M: Meta> Tiers<M> {
         let keep = |size| self.disk.evictor.lock().restore(*key, Size(size));
         let row = self.disk.row(key).inspect_err(|_| keep(EntryRow::OVERHEAD))?;
         let Some(row) = row else { return Ok(true) };
-        let mut files = row.files().filter_map(|id| self.disk.shelf.get(id).ok().flatten());
+        let mut files = row.files().filter_map(|id| self.disk.blobs.get(id).ok().flatten());
         let deleted = match files.any(|file| file.is_being_written()) {
             true => Ok(false),
             false => self.disk.replace(key, Some(&row), Vec::new()).map(|()| true),

@@ -73,7 +73,7 @@ impl<M: Meta> Keeper<M> {
         let disk = &self.tiers.disk;
         let recounted = if found == Found::Damaged { recount_references(disk) } else { Ok(()) };
         let result = recounted.and_then(|()| self.take_stock(writers));
-        match disk.watch_read(result.and_then(|()| disk.shelf.delete_orphans())) {
+        match disk.watch_read(result.and_then(|()| disk.blobs.delete_orphans())) {
             Ok(orphans) => {
                 if orphans > 0 {
                     warn!(files = orphans, "deleted body files that the index does not know");
@@ -99,7 +99,7 @@ impl<M: Meta> Keeper<M> {
         let db = disk.index.db()?;
         let snapshot = db.snapshot();
         disk.rows.reset();
-        disk.shelf.used.reset();
+        disk.blobs.used.reset();
         disk.packs.begin_count();
         drop(writers);
 
@@ -107,14 +107,14 @@ impl<M: Meta> Keeper<M> {
         index::walk(rows(codec::BODIES), b"", |key, value| {
             match codec::parse_body_key(key) {
                 Some((id, None)) => {
-                    disk.shelf.used.add_body();
+                    disk.blobs.used.add_body();
                     if codec::decode::<BodyRow>(value).is_ok_and(|row| row.refs == 0) {
-                        disk.shelf.suspect_unused(id);
+                        disk.blobs.suspect_unused(id);
                     }
                 }
                 _ => {
                     let length = codec::decode::<ChunkRow>(value).map_or(0, |row| row.length);
-                    disk.shelf.used.add_chunk(length);
+                    disk.blobs.used.add_chunk(length);
                 }
             }
             !self.stop.load(Relaxed)
@@ -138,7 +138,7 @@ impl<M: Meta> Keeper<M> {
         }
         self.tiers.count_uses();
         // These fail only with the disk, and are tried again in the next round.
-        let _ = disk.writing(|| disk.shelf.reap());
+        let _ = disk.writing(|| disk.blobs.reap());
         if condition.recovered.load(Relaxed) {
             self.tiers.delete_unused_packs();
             disk.index.reserve.refill(Size(disk.budget.disk_size));
@@ -204,5 +204,5 @@ fn recount_references(disk: &Disk) -> Result<(), Error> {
     disk.index.write(strays)?;
     let unused = bodies.iter().filter(|id| !refs.contains_key(id)).count();
     warn!(bodies_dropped = unused, "repaired the index; objects in its damaged parts are dropped");
-    bodies.iter().try_for_each(|id| disk.shelf.set_refs(*id, refs.get(id).copied().unwrap_or(0)))
+    bodies.iter().try_for_each(|id| disk.blobs.set_refs(*id, refs.get(id).copied().unwrap_or(0)))
 }

@@ -11,10 +11,10 @@ use shoal_storage::Key;
 use super::{activity, locate, members::conflict, objects, prefetch, status};
 use crate::{
     daemon,
-    disk_threads::{Hung, in_bulk},
+    disk_threads::{DiskHung, in_bulk},
     node::Node,
     peer,
-    refusal::Refusal,
+    refusal::HttpError,
 };
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -39,18 +39,20 @@ impl Command {
         node: &'static Node,
         id: NodeId,
     ) -> Result<T, String> {
-        let patience = match self {
+        let time_limit = match self {
             // One object may be as large as the disk.
             Self::Verify(_) | Self::Prefetch(_) => Duration::from_secs(6 * 3600),
             _ => Duration::from_secs(10),
         };
         let json = serde_json::to_vec(self).map_err(|error| error.to_string())?;
         let answer = match id == node.id {
-            true => obey(node, &json).await?,
-            false => peer::admin(node, id, json, patience).await.map_err(|error| match error {
-                peer::Failure::Refused(reason) => reason,
-                other => other.to_string(),
-            })?,
+            true => execute(node, &json).await?,
+            false => {
+                peer::admin(node, id, json, time_limit).await.map_err(|error| match error {
+                    peer::Failure::Refused(reason) => reason,
+                    other => other.to_string(),
+                })?
+            }
         };
         serde_json::from_slice(&answer).map_err(|error| error.to_string())
     }
@@ -59,7 +61,7 @@ impl Command {
         &self,
         node: &'static Node,
         member: &Member,
-    ) -> Result<T, Refusal> {
+    ) -> Result<T, HttpError> {
         let name = &member.profile.name;
         if !member.is_up() {
             return Err(conflict(format!("{name} is down; start it, or forget it with `remove`")));
@@ -82,11 +84,11 @@ impl Command {
     }
 }
 
-pub(crate) async fn obey(node: &'static Node, json: &[u8]) -> Result<Vec<u8>, String> {
+pub(crate) async fn execute(node: &'static Node, json: &[u8]) -> Result<Vec<u8>, String> {
     fn answer(value: impl Serialize) -> Result<Vec<u8>, String> {
         serde_json::to_vec(&value).map_err(|error| error.to_string())
     }
-    let hung = |hung: Hung| hung.to_string();
+    let hung = |hung: DiskHung| hung.to_string();
     let unknown = |_| "it runs a release that does not know this command";
     match serde_json::from_slice(json).map_err(unknown)? {
         Command::Report => answer(status::report(node).await),

@@ -6,26 +6,26 @@ use shoal_storage::Key;
 
 use super::{command::Command, routes::bad_request};
 use crate::{
-    cache::Holdings,
+    cache::Lookup,
     node::{Node, Settings},
-    refusal::Refusal,
+    refusal::HttpError,
     site::{Address, LINKED, SiteRef, below, split_url},
 };
 
 /// A URL, or the start of one, as its site knows it.
-pub(super) struct Named {
+pub(super) struct ResolvedUrl {
     pub(super) site: SiteRef,
     pub(super) host: String,
     pub(super) target: String,
 }
 
-impl Named {
+impl ResolvedUrl {
     /// `url` is as a client would ask for it, or as the origin has it, or a bare path.
     pub(super) fn resolve(
         settings: &Settings,
         url: &str,
         site: Option<&str>,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, HttpError> {
         let url = as_clients_send(url.trim().split('#').next().unwrap_or_default());
         let (host, path) = match split_url(&url) {
             Some((_, host, path)) => (host, below("", path).unwrap_or_default()),
@@ -51,7 +51,7 @@ impl Named {
             let names: Vec<_> = sites.all().iter().map(|site| site.name.as_str()).collect();
             let hint =
                 format!("give the whole URL, or one of these with --site: {}", names.join(", "));
-            Refusal::new(StatusCode::NOT_FOUND, format!("no site serves {url}; {hint}"))
+            HttpError::new(StatusCode::NOT_FOUND, format!("no site serves {url}; {hint}"))
         })?;
         let opened =
             target.starts_with(LINKED).then(|| settings.link_keys.open(site, &target).ok());
@@ -71,9 +71,9 @@ fn as_clients_send(url: &str) -> String {
     percent_encoding::utf8_percent_encode(url, UNSENDABLE).to_string()
 }
 
-pub(super) fn site_named<'a>(settings: &'a Settings, name: &str) -> Result<&'a SiteRef, Refusal> {
+pub(super) fn site_named<'a>(settings: &'a Settings, name: &str) -> Result<&'a SiteRef, HttpError> {
     let unknown =
-        || Refusal::new(StatusCode::NOT_FOUND, format!("there is no site named {name:?}"));
+        || HttpError::new(StatusCode::NOT_FOUND, format!("there is no site named {name:?}"));
     settings.sites.named(name).ok_or_else(unknown)
 }
 
@@ -81,9 +81,9 @@ pub(super) async fn locate(
     node: &'static Node,
     url: &str,
     site: Option<&str>,
-) -> Result<Location, Refusal> {
-    let Named { site, host, target } =
-        Named::resolve(&node.settings.load(), url, site)?.canonical();
+) -> Result<Location, HttpError> {
+    let ResolvedUrl { site, host, target } =
+        ResolvedUrl::resolve(&node.settings.load(), url, site)?.canonical();
     let (key, view) = (site.key(&host, &target, &[]), node.membership.view());
     let owners = node
         .place_in(&site.name, &key, &target)
@@ -100,5 +100,5 @@ pub(super) async fn locate(
 }
 
 pub(super) async fn holds(node: &'static Node, key: Key) -> bool {
-    Holdings::of(node, key).await.all().any(|held| !node.invalidator.is_dead(node, &held.record))
+    Lookup::of(node, key).await.all().any(|held| !node.invalidator.is_dead(node, &held.record))
 }

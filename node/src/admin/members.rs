@@ -13,12 +13,12 @@ use super::{
     routes::bad_request,
     status::{by_name, describe},
 };
-use crate::{node::Node, refusal::Refusal};
+use crate::{node::Node, refusal::HttpError};
 
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The member that an operator means by a name or an id.
-pub(super) fn find(node: &Node, name: &str) -> Result<Member, Refusal> {
+pub(super) fn find(node: &Node, name: &str) -> Result<Member, HttpError> {
     let view = node.membership.view();
     let members = by_name(&view);
     let matches = |member: &&&Member| member.profile.name == name || member.id.to_string() == name;
@@ -27,7 +27,7 @@ pub(super) fn find(node: &Node, name: &str) -> Result<Member, Refusal> {
         [] => {
             let names: Vec<_> = members.iter().map(|member| member.profile.name.as_str()).collect();
             let reason = format!("there is no node named {name:?}; there are {}", names.join(", "));
-            Err(Refusal::new(StatusCode::NOT_FOUND, reason))
+            Err(HttpError::new(StatusCode::NOT_FOUND, reason))
         }
         _ => Err(conflict(format!(
             "several nodes are named {name:?}; use the id that `members` shows"
@@ -38,7 +38,7 @@ pub(super) fn find(node: &Node, name: &str) -> Result<Member, Refusal> {
 pub(super) async fn add(
     node: &'static Node,
     request: AddRequest,
-) -> Result<shoal_api::Member, Refusal> {
+) -> Result<shoal_api::Member, HttpError> {
     let peer = request.peer.trim();
     let addrs: Vec<_> = (tokio::net::lookup_host(peer).await)
         .map_err(|error| {
@@ -71,12 +71,15 @@ pub(super) async fn add(
 pub(super) async fn drain(
     node: &'static Node,
     request: DrainRequest,
-) -> Result<DrainProgress, Refusal> {
+) -> Result<DrainProgress, HttpError> {
     let command = Command::Drain { force: request.force, bandwidth: request.bandwidth };
     command.on_member(node, &find(node, &request.node)?).await
 }
 
-pub(super) async fn undrain(node: &'static Node, name: &str) -> Result<shoal_api::Member, Refusal> {
+pub(super) async fn undrain(
+    node: &'static Node,
+    name: &str,
+) -> Result<shoal_api::Member, HttpError> {
     let member = find(node, name)?;
     Command::Undrain.on_member::<()>(node, &member).await?;
     let seen =
@@ -84,7 +87,10 @@ pub(super) async fn undrain(node: &'static Node, name: &str) -> Result<shoal_api
     Ok(seen.unwrap_or_else(|| describe(&member)))
 }
 
-pub(super) async fn remove(node: &'static Node, name: &str) -> Result<shoal_api::Member, Refusal> {
+pub(super) async fn remove(
+    node: &'static Node,
+    name: &str,
+) -> Result<shoal_api::Member, HttpError> {
     let member = find(node, name)?;
     if member.is_up() {
         return Err(conflict(format!("{name} is not down; drain it and stop it first")));
@@ -96,7 +102,7 @@ pub(super) async fn remove(node: &'static Node, name: &str) -> Result<shoal_api:
 pub(super) async fn reload(
     node: &'static Node,
     request: ReloadRequest,
-) -> Result<Vec<Reloaded>, Refusal> {
+) -> Result<Vec<Reloaded>, HttpError> {
     let chosen = match &request.node {
         Some(name) => vec![find(node, name)?],
         None => {
@@ -124,9 +130,9 @@ async fn wait_for(node: &Node, wanted: impl Fn(&Member) -> bool) -> Option<shoal
             changes.changed().await.ok()?;
         }
     };
-    timeout(PATIENCE, appears).await.ok()?
+    timeout(TIMEOUT, appears).await.ok()?
 }
 
-pub(super) fn conflict(reason: String) -> Refusal {
-    Refusal::new(StatusCode::CONFLICT, reason)
+pub(super) fn conflict(reason: String) -> HttpError {
+    HttpError::new(StatusCode::CONFLICT, reason)
 }

@@ -14,7 +14,7 @@ mod status;
 
 use std::{convert::Infallible, io, time::Duration};
 
-pub(crate) use command::obey;
+pub(crate) use command::execute;
 use futures_util::FutureExt;
 use http::{HeaderValue, Response, header};
 use hyper::{server::conn::http1, service::service_fn};

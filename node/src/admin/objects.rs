@@ -12,11 +12,11 @@ use shoal_storage::Key;
 
 use super::{
     command::Command,
-    locate::{Named, site_named},
+    locate::{ResolvedUrl, site_named},
     members::find,
     routes::bad_request,
 };
-use crate::{cache::Record, node::Node, refusal::Refusal};
+use crate::{cache::Record, node::Node, refusal::HttpError};
 
 const MAX_LIMIT: usize = 1000;
 /// After this long a node answers with what it has, and says where to go on.
@@ -43,11 +43,11 @@ pub(super) struct NodePage {
 pub(super) async fn list(
     node: &'static Node,
     parameter: impl Fn(&str) -> Option<String>,
-) -> Result<ObjectPage, Refusal> {
+) -> Result<ObjectPage, HttpError> {
     let (settings, site) = (node.settings.load_full(), parameter("site"));
     site.as_deref().map(|name| site_named(&settings, name)).transpose()?;
     let (site, prefix) = match parameter("prefix") {
-        Some(prefix) => Named::resolve(&settings, &prefix, site.as_deref())
+        Some(prefix) => ResolvedUrl::resolve(&settings, &prefix, site.as_deref())
             .map(|it| (Some(it.site.name.clone()), it.target))?,
         None => (site, String::new()),
     };
@@ -122,7 +122,7 @@ pub(super) fn list_here(node: &Node, filter: &Filter) -> Result<NodePage, String
 pub(super) async fn verify(
     node: &'static Node,
     request: VerifyRequest,
-) -> Result<Verified, Refusal> {
+) -> Result<Verified, HttpError> {
     Command::Verify(cursor(request.after)?).on_member(node, &find(node, &request.node)?).await
 }
 
@@ -162,7 +162,7 @@ fn walk(
     }
 }
 
-fn cursor(text: Option<String>) -> Result<Option<Key>, Refusal> {
+fn cursor(text: Option<String>) -> Result<Option<Key>, HttpError> {
     let key = text.map(blake3::Hash::from_hex).transpose();
     Ok(key
         .map_err(|_| bad_request("`after` must be the `next` of an earlier page"))?

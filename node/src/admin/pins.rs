@@ -6,18 +6,21 @@ use shoal_api::{Pin, PinRequest, PurgeOutcome};
 use shoal_policy::crowd::{Pattern, Pins, Spread};
 
 use super::{
-    locate::Named,
+    locate::ResolvedUrl,
     members::{conflict, find},
     purge::outcome,
     routes::bad_request,
 };
-use crate::{node::Node, refusal::Refusal};
+use crate::{node::Node, refusal::HttpError};
 
 const MAX_TARGET: usize = 2048;
 const MAX_NODES: usize = 100;
-const PATIENCE: Duration = Duration::from_secs(5);
+const TIMEOUT: Duration = Duration::from_secs(5);
 
-pub(super) async fn pin(node: &'static Node, request: PinRequest) -> Result<PurgeOutcome, Refusal> {
+pub(super) async fn pin(
+    node: &'static Node,
+    request: PinRequest,
+) -> Result<PurgeOutcome, HttpError> {
     let spread = match (request.copies, &request.nodes[..]) {
         (Some(copies), []) => Spread::Copies(copies),
         (None, nodes) if (1..=MAX_NODES).contains(&nodes.len()) => {
@@ -32,7 +35,7 @@ pub(super) async fn pin(node: &'static Node, request: PinRequest) -> Result<Purg
 pub(super) async fn unpin(
     node: &'static Node,
     request: PinRequest,
-) -> Result<PurgeOutcome, Refusal> {
+) -> Result<PurgeOutcome, HttpError> {
     let pattern = pattern(node, &request)?;
     if !node.crowds.pins.current().all().any(|(pinned, _)| *pinned == pattern) {
         return Err(conflict(format!(
@@ -55,9 +58,9 @@ pub(super) fn list(node: &Node) -> Vec<Pin> {
     node.crowds.pins.current().all().map(describe).collect()
 }
 
-fn pattern(node: &Node, request: &PinRequest) -> Result<Pattern, Refusal> {
-    let named = Named::resolve(&node.settings.load(), &request.url, request.site.as_deref())?;
-    let Named { site, target, .. } = if request.prefix { named } else { named.canonical() };
+fn pattern(node: &Node, request: &PinRequest) -> Result<Pattern, HttpError> {
+    let named = ResolvedUrl::resolve(&node.settings.load(), &request.url, request.site.as_deref())?;
+    let ResolvedUrl { site, target, .. } = if request.prefix { named } else { named.canonical() };
     match target.len() {
         ..=MAX_TARGET => Ok(Pattern { site: site.name.clone(), target, is_prefix: request.prefix }),
         _ => Err(bad_request(format!(
@@ -70,13 +73,13 @@ async fn set(
     node: &'static Node,
     pattern: Pattern,
     spread: Option<Spread>,
-) -> Result<PurgeOutcome, Refusal> {
+) -> Result<PurgeOutcome, HttpError> {
     node.joined().await;
     let wall = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs();
     let set = |pins: &mut Pins| pins.set(pattern, spread, wall);
     node.crowds.pins.change(node, set).await.map_err(conflict)?;
     let peers = node.membership.view().live_peers().map(|peer| peer.id).collect();
-    let mut applied = node.crowds.tell(node, peers, PATIENCE).await;
+    let mut applied = node.crowds.tell(node, peers, TIMEOUT).await;
     applied.push(node.id);
     Ok(outcome(node, &applied))
 }

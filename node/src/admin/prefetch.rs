@@ -6,23 +6,23 @@ use futures_util::TryStreamExt;
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use shoal_api::{PrefetchRequest, Prefetched};
 
-use super::{command::Command, locate::Named, routes::bad_request};
+use super::{command::Command, locate::ResolvedUrl, routes::bad_request};
 use crate::{
-    cache::{self, Ask, Basis, Content, Holdings},
+    cache::{self, Basis, CacheRequest, Content, Lookup},
     node::Node,
-    refusal::Refusal,
+    refusal::HttpError,
 };
 
 pub(super) async fn prefetch(
     node: &'static Node,
     request: PrefetchRequest,
-) -> Result<Prefetched, Refusal> {
+) -> Result<Prefetched, HttpError> {
     let (place, view) = (node.place(&ask_for(node, &request)?), node.membership.view());
     let primary = place.owners(&view).first().map_or(node.id, |owner| owner.id);
     Command::Prefetch(request)
         .on(node, primary)
         .await
-        .map_err(|reason| Refusal::new(http::StatusCode::BAD_GATEWAY, reason))
+        .map_err(|reason| HttpError::new(http::StatusCode::BAD_GATEWAY, reason))
 }
 
 pub(super) async fn prefetch_here(
@@ -45,7 +45,7 @@ pub(super) async fn prefetch_here(
             account.rsplit("detail=").next().unwrap_or_default()
         ));
     }
-    let holdings = Holdings::of(node, ask.key).await;
+    let holdings = Lookup::of(node, ask.key).await;
     let count = async |bytes, piece: bytes::Bytes| Ok(bytes + piece.len() as u64);
     let bytes = body.try_fold(0, count).await.map_err(|broken| broken.to_string())?;
     for held in holdings.all() {
@@ -58,9 +58,9 @@ pub(super) async fn prefetch_here(
     Ok(Prefetched { bytes, was_cached: answer.tier.is_hit() })
 }
 
-fn ask_for(node: &Node, request: &PrefetchRequest) -> Result<Ask, Refusal> {
-    let named = Named::resolve(&node.settings.load(), &request.url, request.site.as_deref())?;
-    let Named { site, host, target } = named.canonical();
+fn ask_for(node: &Node, request: &PrefetchRequest) -> Result<CacheRequest, HttpError> {
+    let named = ResolvedUrl::resolve(&node.settings.load(), &request.url, request.site.as_deref())?;
+    let ResolvedUrl { site, host, target } = named.canonical();
     let field = |line: &String| {
         let (name, value) = line.split_once(':')?;
         Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
@@ -83,5 +83,5 @@ fn ask_for(node: &Node, request: &PrefetchRequest) -> Result<Ask, Refusal> {
         headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
     }
     let key = site.key(&host, &target, &[]);
-    Ok(Ask::new(site, terms, key, target, headers, node.clock.now()))
+    Ok(CacheRequest::new(site, terms, key, target, headers, node.clock.now()))
 }

@@ -7,22 +7,22 @@ use shoal_api::{PurgeOutcome, PurgeRequest, PurgeTarget};
 use shoal_policy::invalidation::{Delay, Mark, Selector, Strength};
 
 use super::{
-    locate::{Named, site_named},
+    locate::{ResolvedUrl, site_named},
     routes::bad_request,
     status::by_name,
 };
-use crate::{node::Node, refusal::Refusal, site::Site};
+use crate::{node::Node, refusal::HttpError, site::Site};
 
 const MAX_SELECTOR: usize = 64 << 10;
 
 pub(super) async fn purge(
     node: &'static Node,
     request: PurgeRequest,
-) -> Result<PurgeOutcome, Refusal> {
+) -> Result<PurgeOutcome, HttpError> {
     // A stop waits for this purge to reach the peers. A later one would stay in this node's journal.
     let _running = node.tasks.token();
     if node.is_stopping.load(SeqCst) {
-        return Err(Refusal::new(
+        return Err(HttpError::new(
             StatusCode::SERVICE_UNAVAILABLE,
             "this node is stopping; ask another",
         ));
@@ -41,12 +41,13 @@ pub(super) async fn purge(
             return Err(bad_request("a URL, tag or prefix must have 1 to 65,536 bytes"));
         }
         PurgeTarget::Url(url) => {
-            let Named { site, target, .. } = Named::resolve(&settings, &url, site)?.canonical();
+            let ResolvedUrl { site, target, .. } =
+                ResolvedUrl::resolve(&settings, &url, site)?.canonical();
             tti = site.terms(&target).tti;
             vec![Selector::Url { site: site.name.clone(), target }]
         }
         PurgeTarget::Prefix(prefix) => {
-            let Named { site, target, .. } = Named::resolve(&settings, &prefix, site)?;
+            let ResolvedUrl { site, target, .. } = ResolvedUrl::resolve(&settings, &prefix, site)?;
             vec![Selector::Prefix { site: site.name.clone(), prefix: target }]
         }
         PurgeTarget::Tag(tag) => {

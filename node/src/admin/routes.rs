@@ -12,7 +12,7 @@ use super::{
     activity, command::Command, dashboard, json, locate, members, objects, pins, prefetch, purge,
     status, typed,
 };
-use crate::{body::Body, metrics, node::Node, refusal::Refusal};
+use crate::{body::Body, metrics, node::Node, refusal::HttpError};
 
 const MAX_BODY: u64 = 1 << 20;
 const TEXT: &str = "text/plain; charset=utf-8";
@@ -26,7 +26,7 @@ pub(super) async fn route(node: &'static Node, request: Request<Incoming>) -> Re
             Ok(typed("text/plain; version=0.0.4; charset=utf-8", metrics::exposition()))
         }
         path if !path.starts_with("/v1/") => dashboard::file(path).ok_or_else(unknown_route),
-        _ if !node.settings.load().is_admin(request.headers()) => Err(Refusal::new(
+        _ if !node.settings.load().is_admin(request.headers()) => Err(HttpError::new(
             StatusCode::UNAUTHORIZED,
             "this needs the cluster's admin token, which `shoalctl token` prints",
         )),
@@ -44,7 +44,7 @@ pub(super) async fn route(node: &'static Node, request: Request<Incoming>) -> Re
     })
 }
 
-async fn api(node: &'static Node, request: Request<Incoming>) -> Result<Response<Body>, Refusal> {
+async fn api(node: &'static Node, request: Request<Incoming>) -> Result<Response<Body>, HttpError> {
     let (head, body) = request.into_parts();
     let parameter = |name: &str| {
         let fields =
@@ -95,7 +95,7 @@ fn readiness(node: &Node) -> Response<Body> {
     response
 }
 
-async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Refusal> {
+async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, HttpError> {
     let body = Body::incoming(body, Duration::from_secs(10), ()).gather(MAX_BODY).await;
     let bytes =
         body.map_err(bad_request)?.map_err(|_| bad_request("the body is larger than 1 MiB"))?;
@@ -103,10 +103,10 @@ async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Refusal> {
         .map_err(|error| bad_request(format!("the body is not valid: {error}")))
 }
 
-pub(super) fn bad_request(reason: impl ToString) -> Refusal {
-    Refusal::new(StatusCode::BAD_REQUEST, reason.to_string())
+pub(super) fn bad_request(reason: impl ToString) -> HttpError {
+    HttpError::new(StatusCode::BAD_REQUEST, reason.to_string())
 }
 
-fn unknown_route() -> Refusal {
-    Refusal::new(StatusCode::NOT_FOUND, "there is no such route, or not for this method")
+fn unknown_route() -> HttpError {
+    HttpError::new(StatusCode::NOT_FOUND, "there is no such route, or not for this method")
 }

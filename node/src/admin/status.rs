@@ -142,14 +142,14 @@ pub(super) async fn report(node: &'static Node) -> SelfReport {
 }
 
 async fn crowd(node: &'static Node) -> Crowd {
-    let outlook = node.crowds.outlook().clone();
+    let snapshot = node.crowds.snapshot().clone();
     let describe = |(key, width)| {
         let object = node.store.inspect(&key)?;
         let facts = &object.entries.first()?.meta.facts;
         let path = node.settings.load().sites.path_of(&facts.site, &facts.target);
         Some(SpreadObject { site: facts.site.clone(), path, nodes: width })
     };
-    let widths: Vec<_> = outlook.widths.iter().map(|(&key, &width)| (key, width)).collect();
+    let widths: Vec<_> = snapshot.widths.iter().map(|(&key, &width)| (key, width)).collect();
     let spread = match widths.is_empty() {
         true => Vec::new(),
         false => reading(move || widths.into_iter().filter_map(describe).collect())
@@ -157,10 +157,10 @@ async fn crowd(node: &'static Node) -> Crowd {
             .unwrap_or_default(),
     };
     Crowd {
-        state: outlook.state(),
-        demand: outlook.demand.rate as u64,
-        threshold: outlook.threshold().map(|rate| rate as u64),
-        bursting: outlook.is_bursting,
+        state: snapshot.state(),
+        demand: snapshot.demand.rate as u64,
+        threshold: snapshot.threshold().map(|rate| rate as u64),
+        bursting: snapshot.is_bursting,
         spread,
     }
 }

@@ -18,15 +18,15 @@ use crate::{
     crowd::{Audience, Redirect},
     metrics::Tier,
     node::Node,
-    origin::{Fetch, Unanswered},
-    refusal::Refusal,
-    site::{SiteRef, Terms},
+    origin::{OriginError, OriginRequest},
+    refusal::HttpError,
+    site::{PathRules, SiteRef},
 };
 
 #[derive(Clone)]
-pub(crate) struct Ask {
+pub(crate) struct CacheRequest {
     pub(crate) site: SiteRef,
-    pub(crate) terms: Terms,
+    pub(crate) terms: PathRules,
     pub(crate) key: Key,
     pub(crate) target: String,
     pub(crate) method: Method,
@@ -48,7 +48,7 @@ pub(crate) struct Ask {
     pub(crate) redirect: Option<Redirect>,
 }
 
-pub(crate) struct Answer {
+pub(crate) struct CacheResponse {
     pub(crate) response: Response<Body>,
     pub(crate) tier: Tier,
     pub(crate) basis: Basis<Stamp>,
@@ -65,11 +65,11 @@ pub(crate) enum Basis<T> {
     Passing,
 }
 
-impl Ask {
+impl CacheRequest {
     /// A plain `GET`.
     pub(crate) fn new(
         site: SiteRef,
-        terms: Terms,
+        terms: PathRules,
         key: Key,
         target: String,
         headers: HeaderMap,
@@ -110,7 +110,7 @@ impl Ask {
         VariantId(vary.variant(&self.headers).0)
     }
 
-    pub(crate) fn is_query(&self) -> bool {
+    pub(crate) fn has_method_with_body(&self) -> bool {
         self.method != Method::GET && self.method != Method::HEAD
     }
 
@@ -132,11 +132,17 @@ impl Ask {
         &self,
         node: &Node,
         headers: HeaderMap,
-    ) -> Result<Response<Body>, Unanswered> {
+    ) -> Result<Response<Body>, OriginError> {
         let stream_timeout: Duration = node.settings.load().config.limits.stream_timeout.0;
         let (method, body) = (self.method.clone(), Body::Whole(self.query.clone()));
-        let fetch =
-            Fetch { method, target: &self.target, headers, body, is_read: true, stream_timeout };
+        let fetch = OriginRequest {
+            method,
+            target: &self.target,
+            headers,
+            body,
+            is_read: true,
+            stream_timeout,
+        };
         let mut response = self.site.upstream.fetch(fetch).await?;
         for name in self.terms.vary.as_deref().unwrap_or_default() {
             if !fields::has_token(response.headers(), &header::VARY, name.as_str()) {
@@ -147,17 +153,17 @@ impl Ask {
     }
 }
 
-impl Answer {
+impl CacheResponse {
     pub(crate) fn refusal(
         status: StatusCode,
         reason: impl Into<std::borrow::Cow<'static, str>>,
     ) -> Self {
-        Refusal::new(status, reason).into()
+        HttpError::new(status, reason).into()
     }
 }
 
-impl From<Refusal> for Answer {
-    fn from(refusal: Refusal) -> Self {
+impl From<HttpError> for CacheResponse {
+    fn from(refusal: HttpError) -> Self {
         Self { response: refusal.into_response(), tier: Tier::Shoal, basis: Basis::Passing }
     }
 }

@@ -6,8 +6,8 @@ use futures_util::TryStreamExt;
 use shoal_storage::{Entry, Key, Object};
 use tokio::sync::Mutex;
 
-use super::{Held, Record, reply, verification::Check};
-use crate::{body::Broken, node::Node, peer::Pace};
+use super::{CachedVariant, Record, reply, verification::DigestCheck};
+use crate::{body::BodyError, node::Node, peer::Pace};
 
 const STRIPES: usize = 64;
 
@@ -26,7 +26,7 @@ impl Auditor {
         object: Arc<Object<Record>>,
     ) -> Option<Arc<Object<Record>>> {
         let is_checked = |object: &Arc<Object<Record>>| {
-            object.entries.iter().all(|entry| Check::of(node, &entry.meta).passed().is_some())
+            object.entries.iter().all(|entry| DigestCheck::of(node, &entry.meta).passed().is_some())
         };
         if is_checked(&object) {
             return Some(object);
@@ -47,15 +47,19 @@ impl Auditor {
     }
 }
 
-async fn audit_entry(node: &'static Node, key: Key, entry: &Entry<Record>) -> Result<(), Broken> {
-    let mut check = Check::of(node, &entry.meta);
+async fn audit_entry(
+    node: &'static Node,
+    key: Key,
+    entry: &Entry<Record>,
+) -> Result<(), BodyError> {
+    let mut check = DigestCheck::of(node, &entry.meta);
     if check.passed().is_some() {
         return Ok(());
     }
     // The gaps of a part could not be checked as they come, so it is of no use.
     if entry.body.is_whole() {
         let mut body =
-            reply::read(node, &Held::stored(key, entry), None, None, Pace::Client).await?;
+            reply::read(node, &CachedVariant::stored(key, entry), None, None, Pace::Client).await?;
         while let Some(piece) = body.try_next().await? {
             check.update(&piece);
         }

@@ -14,11 +14,11 @@ use shoal_policy::{
 use shoal_storage::{Entry, Key, VariantId};
 
 use super::{
-    Ask, Content, Download, Handling, Held, Holdings, Record,
+    CacheRequest, CachedVariant, Content, Download, Lookup, Outcome, Record,
     download::{Incoming, Supplier},
     held::{Candidate, as_copy, matches},
-    record::{Admission, Portable},
-    verification::{Check, Verified},
+    record::{Admission, WireRecord},
+    verification::{DigestCheck, Verified},
 };
 use crate::{
     codec::{Appended, Fields},
@@ -38,18 +38,18 @@ const MAX_PARTS: usize = 4096;
 
 /// One entry, as a peer describes it.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Copy {
+pub(crate) struct EntryDescription {
     variant: VariantId,
-    record: Portable,
-    body: CopyBody,
+    record: WireRecord,
+    body: DescribedBody,
     /// The holder's member of `Cache-Status`.
     credit: String,
     #[serde(default, skip_serializing_if = "Appended::is_absent")]
-    notes: Appended<CopyNotes>,
+    notes: Appended<DescriptionNotes>,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-struct CopyNotes {
+struct DescriptionNotes {
     admission: Option<Admission>,
     /// The holder doubts it, or has it softly purged.
     needs_validation: bool,
@@ -57,7 +57,7 @@ struct CopyNotes {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-enum CopyBody {
+enum DescribedBody {
     Inline(Bytes),
     /// To be read from the peer. It has all of it, unless `parts` are named.
     Held {
@@ -68,7 +68,7 @@ enum CopyBody {
 
 /// Which of an object's entries a peer asks for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) enum Wanted {
+pub(crate) enum VariantSelector {
     /// The one for a request with these fields.
     For(Fields),
     Variant(VariantId),
@@ -96,20 +96,20 @@ struct Merit {
 pub(crate) async fn describe(
     node: &'static Node,
     key: Key,
-    wanted: Wanted,
+    wanted: VariantSelector,
     options: LookOptions,
     asked: Stamp,
-) -> Option<Copy> {
+) -> Option<EntryDescription> {
     let request = match &wanted {
-        Wanted::For(fields) => fields.unpack()?,
-        Wanted::Variant(_) => Default::default(),
+        VariantSelector::For(fields) => fields.unpack()?,
+        VariantSelector::Variant(_) => Default::default(),
     };
-    let is_wanted = |held: &Held| match wanted {
-        Wanted::For(_) => held.record.vary.selects(Variant(held.variant.0), &request),
-        Wanted::Variant(variant) => held.variant == variant,
+    let is_wanted = |held: &CachedVariant| match wanted {
+        VariantSelector::For(_) => held.record.vary.selects(Variant(held.variant.0), &request),
+        VariantSelector::Variant(variant) => held.variant == variant,
     };
     node.invalidator.caught_up_for(node, Stamp::LONG_AGO).await;
-    let holdings = Holdings::of(node, key).await;
+    let holdings = Lookup::of(node, key).await;
     let held = holdings.all().filter(is_wanted).max_by_key(|held| held.record.cleared)?;
     // Readers get a range just before its last chunk is stored, and only stored chunks are named.
     if let Content::Arriving(download) = &held.content
@@ -122,18 +122,20 @@ pub(crate) async fn describe(
         return None;
     }
     let body = match &held.content {
-        Content::Bytes(bytes) if bytes.len() as u64 <= INLINE => CopyBody::Inline(bytes.clone()),
+        Content::Bytes(bytes) if bytes.len() as u64 <= INLINE => {
+            DescribedBody::Inline(bytes.clone())
+        }
         content => {
             let parts = content.parts().map(|parts| parts.into_iter().take(MAX_PARTS).collect());
-            CopyBody::Held { length: content.length(), parts }
+            DescribedBody::Held { length: content.length(), parts }
         }
     };
-    Some(Copy {
+    Some(EntryDescription {
         variant: held.variant,
         record: held.record.export(asked, node.clock.steady_since),
         body,
-        credit: node.signature.member(Handling::Hit),
-        notes: Appended(Some(CopyNotes {
+        credit: node.signature.member(Outcome::Hit),
+        notes: Appended(Some(DescriptionNotes {
             admission: held.record.admission,
             needs_validation,
             relays: held.content.relays(),
@@ -146,11 +148,11 @@ pub(crate) async fn describe(
 /// A node that has a `stale` one takes only an entry that can answer.
 pub(super) async fn look(
     node: &'static Node,
-    ask: &Arc<Ask>,
-    stale: Option<&Held>,
+    ask: &Arc<CacheRequest>,
+    stale: Option<&CachedVariant>,
 ) -> Option<Found> {
-    let mut copies = copies_for(node, ask, Wanted::For(Fields::pack(&ask.headers)));
-    let mut best: Option<(Merit, Taken, Candidate)> = None;
+    let mut copies = copies_for(node, ask, VariantSelector::For(Fields::pack(&ask.headers)));
+    let mut best: Option<(Merit, PeerEntry, Candidate)> = None;
     while let Some(taken) = copies.next().await {
         if matches(ask, &taken.record, taken.variant)
             && let Some(held) = taken.as_held(node)
@@ -177,8 +179,12 @@ pub(super) async fn look(
 }
 
 /// A peer that has chunks which `held` lacks.
-pub(super) async fn find_supplier(node: &'static Node, ask: &Ask, held: &Held) -> Option<Supplier> {
-    let mut copies = copies_for(node, ask, Wanted::Variant(held.variant));
+pub(super) async fn find_supplier(
+    node: &'static Node,
+    ask: &CacheRequest,
+    held: &CachedVariant,
+) -> Option<Supplier> {
+    let mut copies = copies_for(node, ask, VariantSelector::Variant(held.variant));
     while let Some(taken) = copies.next().await {
         let supplier = taken.supplier().filter(|_| taken.has_bytes_of(node, held));
         if supplier.as_ref().is_some_and(|it| !it.parts_beyond(&held.content.present()).is_empty())
@@ -192,35 +198,35 @@ pub(super) async fn find_supplier(node: &'static Node, ask: &Ask, held: &Held) -
 /// What the likely holders have, as they answer.
 fn copies_for(
     node: &'static Node,
-    ask: &Ask,
-    wanted: Wanted,
-) -> impl Stream<Item = Taken> + Unpin + use<> {
+    ask: &CacheRequest,
+    wanted: VariantSelector,
+) -> impl Stream<Item = PeerEntry> + Unpin + use<> {
     let view = node.membership.view();
     let holders = node.place(ask).likely_holders(&view).into_iter().map(|member| member.id);
     let holders = holders.filter(|id| !ask.silent.contains(id)).take(MAX_LOOKS);
     let looks: FuturesUnordered<_> =
-        holders.map(|peer| Taken::from(node, peer, ask.key, wanted.clone())).collect();
+        holders.map(|peer| PeerEntry::from(node, peer, ask.key, wanted.clone())).collect();
     looks.filter_map(|answer| future::ready(answer.ok().flatten()))
 }
 
 /// An entry that a peer has described, and that is not dead here. Its body has not been fetched.
-pub(super) struct Taken {
+pub(super) struct PeerEntry {
     peer: NodeId,
     key: Key,
     pub(super) variant: VariantId,
     pub(super) record: Arc<Record>,
-    body: CopyBody,
+    body: DescribedBody,
     relays: Relays,
     credit: Arc<str>,
     hold: SweepHold,
 }
 
-impl Taken {
+impl PeerEntry {
     pub(super) async fn from(
         node: &'static Node,
         peer: NodeId,
         key: Key,
-        wanted: Wanted,
+        wanted: VariantSelector,
     ) -> Result<Option<Self>, peer::Failure> {
         let invalidator = &node.invalidator;
         let hold = invalidator.hold_sweeps();
@@ -244,7 +250,7 @@ impl Taken {
             else {
                 return Ok(None);
             };
-            let Copy { variant, record, body, credit, notes } = copy;
+            let EntryDescription { variant, record, body, credit, notes } = copy;
             let notes = notes.0.unwrap_or_default();
             imported.needs_validation |= notes.needs_validation;
             let record = Record::import(record, notes.admission, imported, asked, &node.clock);
@@ -264,14 +270,14 @@ impl Taken {
 
     pub(super) fn inline(&self) -> Option<&Bytes> {
         match &self.body {
-            CopyBody::Inline(bytes) => Some(bytes),
-            CopyBody::Held { .. } => None,
+            DescribedBody::Inline(bytes) => Some(bytes),
+            DescribedBody::Held { .. } => None,
         }
     }
 
     /// Where the body is to be read, unless it is inline.
     pub(super) fn supplier(&self) -> Option<Supplier> {
-        let CopyBody::Held { length, parts } = &self.body else { return None };
+        let DescribedBody::Held { length, parts } = &self.body else { return None };
         let mut supplier =
             Supplier::new(self.peer, self.record.facts.version, *length, parts.clone());
         supplier.relays = self.relays;
@@ -279,7 +285,7 @@ impl Taken {
     }
 
     /// Whether its body is the same, byte for byte, as that of an entry here.
-    pub(super) fn has_bytes_of(&self, node: &Node, ours: &Held) -> bool {
+    pub(super) fn has_bytes_of(&self, node: &Node, ours: &CachedVariant) -> bool {
         if self.record.facts.version == ours.record.facts.version {
             return true;
         }
@@ -297,8 +303,8 @@ impl Taken {
     }
 
     /// As an entry that [`adopt`] can store. `None` if its body is known not to pass its check.
-    pub(super) fn as_held(&self, node: &'static Node) -> Option<Held> {
-        let check = Check::of(node, &self.record);
+    pub(super) fn as_held(&self, node: &'static Node) -> Option<CachedVariant> {
+        let check = DigestCheck::of(node, &self.record);
         let content = match (self.inline(), self.supplier()) {
             (Some(bytes), _) => {
                 self.record.note_verified(check.of_whole(bytes).ok()?);
@@ -322,17 +328,22 @@ impl Taken {
             }
             (None, _) => return None,
         };
-        Some(Held { key: self.key, variant: self.variant, record: self.record.clone(), content })
+        Some(CachedVariant {
+            key: self.key,
+            variant: self.variant,
+            record: self.record.clone(),
+            content,
+        })
     }
 }
 
 /// Stores a peer's entry. Of a body with gaps, readers fetch the parts that they need.
 pub(super) async fn adopt(
     node: &'static Node,
-    held: Held,
-    ask: Option<Arc<Ask>>,
+    held: CachedVariant,
+    ask: Option<Arc<CacheRequest>>,
     pace: Pace,
-) -> Held {
+) -> CachedVariant {
     METRICS.copies.add(1);
     match &held.content {
         Content::Arriving(download) if download.has_whole_supplier() => {
@@ -345,11 +356,11 @@ pub(super) async fn adopt(
 /// Stores `record` with the body of `old`, which is here already.
 pub(super) async fn renew(
     node: &'static Node,
-    old: &Held,
+    old: &CachedVariant,
     record: Arc<Record>,
     variant: VariantId,
-) -> Held {
-    let held = Held { record, variant, ..old.clone() };
+) -> CachedVariant {
+    let held = CachedVariant { record, variant, ..old.clone() };
     if let Some((body, proof)) = stored_body_of(node, old) {
         let entry = Entry { variant, meta: held.record.clone(), body };
         node.cache.put(node, held.key, entry, proof).await;
@@ -359,7 +370,7 @@ pub(super) async fn renew(
 
 /// `None` while it is arriving. The download will store its own, older record, which costs one more
 /// revalidation.
-fn stored_body_of(node: &Node, held: &Held) -> Option<(shoal_storage::Body, Verified)> {
+fn stored_body_of(node: &Node, held: &CachedVariant) -> Option<(shoal_storage::Body, Verified)> {
     let body = match &held.content {
         Content::Bytes(bytes) => shoal_storage::Body::Bytes(bytes.clone()),
         Content::File(file) => shoal_storage::Body::File(file.clone()),
@@ -367,5 +378,5 @@ fn stored_body_of(node: &Node, held: &Held) -> Option<(shoal_storage::Body, Veri
             shoal_storage::Body::File(download.file().filter(|file| file.is_whole())?)
         }
     };
-    Some((body, Check::of(node, &held.record).passed()?))
+    Some((body, DigestCheck::of(node, &held.record).passed()?))
 }

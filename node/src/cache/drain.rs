@@ -13,7 +13,7 @@ use shoal_storage::Key;
 use tokio::{sync::Notify, time::sleep};
 use tracing::info;
 
-use super::{Held, Uptake, duplication::offer};
+use super::{CachedVariant, OfferReply, duplication::offer};
 use crate::{
     disk_threads::{in_bulk, reading},
     node::Node,
@@ -142,8 +142,10 @@ async fn hand_over_all(node: &'static Node) {
 async fn hand_over(node: &'static Node, key: Key) -> Result<Vec<u64>, ()> {
     let object = reading(move || node.store.inspect(&key)).await.map_err(drop)?;
     let mut sizes = Vec::new();
-    for held in
-        object.iter().flat_map(|object| &object.entries).map(|entry| Held::stored(key, entry))
+    for held in object
+        .iter()
+        .flat_map(|object| &object.entries)
+        .map(|entry| CachedVariant::stored(key, entry))
     {
         let Some(place) = node.place_of(&key, &held.record) else { continue };
         if node.invalidator.awaits_catch_up(node, &held.record) && !node.drain.state.lock().force {
@@ -153,10 +155,10 @@ async fn hand_over(node: &'static Node, key: Key) -> Result<Vec<u64>, ()> {
         let chosen = node.drain.state.lock().bandwidth;
         let Bandwidth(rate) = chosen.unwrap_or(node.settings.load().config.cluster.drain_bandwidth);
         match offer(node, owner, key, held.variant, &held.record, Pace::HandOver(rate)).await {
-            Uptake::Had => sizes.push(held.content.size_here()),
-            Uptake::Pulled(bytes) => sizes.push(bytes),
-            Uptake::Moot | Uptake::TooLarge => {}
-            Uptake::Failed => return Err(()),
+            OfferReply::Had => sizes.push(held.content.size_here()),
+            OfferReply::Pulled(bytes) => sizes.push(bytes),
+            OfferReply::Moot | OfferReply::TooLarge => {}
+            OfferReply::Failed => return Err(()),
         }
     }
     Ok(sizes)

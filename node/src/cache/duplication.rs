@@ -16,7 +16,7 @@ use shoal_storage::{Key, VariantId};
 use tokio::sync::mpsc;
 use tracing::debug;
 
-use super::{Ask, Offer, Record, Uptake, copy::INLINE};
+use super::{CacheRequest, Offer, OfferReply, Record, copy::INLINE};
 use crate::{
     metrics::METRICS,
     node::Node,
@@ -55,7 +55,7 @@ impl Duplicator {
         self.reshuffled.store(now.0, Relaxed);
     }
 
-    pub(super) fn after_hit(&self, ask: &Ask, variant: VariantId, record: &Arc<Record>) {
+    pub(super) fn after_hit(&self, ask: &CacheRequest, variant: VariantId, record: &Arc<Record>) {
         let interval = Duration::from_micros(self.interval.load(Relaxed));
         let since_reshuffle = ask.arrived.since(Stamp(self.reshuffled.load(Relaxed)));
         if record.offer.claim(ask.arrived, interval.min(since_reshuffle)) {
@@ -96,8 +96,8 @@ pub(crate) async fn send_offers(node: &'static Node, mut pending: mpsc::Receiver
         others.retain(|keeper| keeper.id != node.id);
         for other in others.into_iter().take(wanted) {
             METRICS.offers.add(1);
-            has_failed |=
-                offer(node, other.id, key, variant, &record, Pace::Copy).await == Uptake::Failed;
+            has_failed |= offer(node, other.id, key, variant, &record, Pace::Copy).await
+                == OfferReply::Failed;
         }
         if has_failed {
             // Not at once: a peer with a full disk must not be sent the object on every hit.
@@ -116,15 +116,15 @@ pub(super) async fn offer(
     variant: VariantId,
     record: &Record,
     pace: Pace,
-) -> Uptake {
+) -> OfferReply {
     let requested = Age::of_request(record.requested, node.clock.now(), node.clock.steady_since);
     let offer =
         Offer { from: node.id, key, variant, version: record.facts.version, requested, pace };
     let answer = peer::offer(node, to, offer).await;
     debug!(target = record.facts.target, %to, ?answer, "offered a copy");
-    let uptake = answer.unwrap_or(Uptake::Failed);
+    let uptake = answer.unwrap_or(OfferReply::Failed);
     // Larger bodies are paced as they are read.
-    if let Uptake::Pulled(bytes @ ..=INLINE) = uptake {
+    if let OfferReply::Pulled(bytes @ ..=INLINE) = uptake {
         node.duplicator.pace(node, pace, bytes).await;
     }
     uptake

@@ -9,7 +9,10 @@ use shoal_policy::{
 };
 use tracing::debug;
 
-use super::{Answer, Ask, Basis, Content, Fate, Handling, Holdings, Record, Why, owner, resume};
+use super::{
+    Basis, CacheRequest, CacheResponse, Content, Fate, ForwardReason, Lookup, Outcome, Record,
+    owner, resume,
+};
 use crate::{
     crowd::{Audience, Referral},
     disk_threads::{is_hung, writing},
@@ -22,7 +25,7 @@ use crate::{
 const MAX_PEERS: usize = 3;
 
 /// Answers from anywhere in the cluster. A transfer that a node's failure cuts goes on from another.
-pub(crate) async fn answer(node: &'static Node, ask: Arc<Ask>) -> Answer {
+pub(crate) async fn answer(node: &'static Node, ask: Arc<CacheRequest>) -> CacheResponse {
     node.joined().await;
     let (mut answer, relayed) = route(node, ask.clone()).await;
     resume::protect(node, ask, &mut answer, relayed);
@@ -30,7 +33,10 @@ pub(crate) async fn answer(node: &'static Node, ask: Arc<Ask>) -> Answer {
 }
 
 /// Also says whether the answer comes from a peer.
-pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bool) {
+pub(super) async fn route(
+    node: &'static Node,
+    mut ask: Arc<CacheRequest>,
+) -> (CacheResponse, bool) {
     let peers = peers_before_me(node, &ask);
     if peers.is_empty()
         || ask.audience == Audience::Referred
@@ -38,7 +44,7 @@ pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bo
     {
         return (answer_here(node, ask).await, false);
     }
-    let holdings = Holdings::of(node, ask.key).await;
+    let holdings = Lookup::of(node, ask.key).await;
     let here = holdings.best(node, &ask);
     // A copy that is arriving gets no further than its source, and only the owner can fetch ahead.
     let may_be_far = ask.audience != Audience::Nobody && ask.range().is_some();
@@ -49,8 +55,8 @@ pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bo
         Ok(copy) if copy.usable == Usable::Yes && suffices(&copy.held.content) => {
             return (answer_here(node, ask).await, false);
         }
-        Ok(copy) if copy.usable == Usable::NotForThisRequest => Why::Request,
-        Ok(_) => Why::Stale,
+        Ok(copy) if copy.usable == Usable::NotForThisRequest => ForwardReason::Request,
+        Ok(_) => ForwardReason::Stale,
         Err(why) => *why,
     };
 
@@ -69,8 +75,7 @@ pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bo
                 // Only a reload outdates a fresh copy. The owner may also have fetched a gap.
                 let reloaded = here.ok().filter(|copy| copy.usable == Usable::NotForThisRequest);
                 learn_from(node, peer, &ask, &answer, reloaded.map(|copy| copy.held.record)).await;
-                let handling =
-                    Handling::Forwarded { why, status: None, fate: Fate::Passed("peer") };
+                let handling = Outcome::Forwarded { why, status: None, fate: Fate::Passed("peer") };
                 node.signature.sign(answer.response.headers_mut(), handling);
                 return (answer, true);
             }
@@ -84,33 +89,38 @@ pub(super) async fn route(node: &'static Node, mut ask: Arc<Ask>) -> (Answer, bo
     (answer_here(node, ask).await, false)
 }
 
-async fn answer_here(node: &'static Node, ask: Arc<Ask>) -> Answer {
+async fn answer_here(node: &'static Node, ask: Arc<CacheRequest>) -> CacheResponse {
     let answer = owner::answer(node, ask.clone()).await;
     let referral = node.crowds.refer(node, &ask, &answer, node.id);
     referral.and_then(|referral| redirect(node, &ask, &answer, referral)).unwrap_or(answer)
 }
 
-fn redirect(node: &Node, ask: &Ask, answer: &Answer, referral: Referral) -> Option<Answer> {
+fn redirect(
+    node: &Node,
+    ask: &CacheRequest,
+    answer: &CacheResponse,
+    referral: Referral,
+) -> Option<CacheResponse> {
     ask.redirect.as_ref().filter(|_| referral.by_redirect)?.to(node, referral.to, ask, answer)
 }
 
 enum Followed {
-    Here(Answer),
-    Relayed(Result<Answer, peer::Failure>),
+    Here(CacheResponse),
+    Relayed(Result<CacheResponse, peer::Failure>),
 }
 
 /// `owner` has sent only the head of its answer, and has named the node for the rest.
 async fn follow(
     node: &'static Node,
-    ask: &Ask,
-    head: &Answer,
+    ask: &CacheRequest,
+    head: &CacheResponse,
     owner: NodeId,
     referral: Referral,
 ) -> Followed {
     if let Some(redirect) = redirect(node, ask, head, referral) {
         return Followed::Here(redirect);
     }
-    let ask = Ask { audience: Audience::Referred, ..ask.clone() };
+    let ask = CacheRequest { audience: Audience::Referred, ..ask.clone() };
     if referral.to == node.id {
         return Followed::Here(owner::answer(node, ask.into()).await);
     }
@@ -125,7 +135,7 @@ async fn follow(
 /// The owners that rank above this node, and are not known to be silent.
 ///
 /// A node whose disk hangs ranks last.
-fn peers_before_me(node: &Node, ask: &Ask) -> Vec<NodeId> {
+fn peers_before_me(node: &Node, ask: &CacheRequest) -> Vec<NodeId> {
     let view = node.membership.glance();
     if view.live_peers().next().is_none() {
         return Vec::new();
@@ -139,8 +149,8 @@ fn peers_before_me(node: &Node, ask: &Ask) -> Vec<NodeId> {
 async fn ask_peer(
     node: &'static Node,
     peer: NodeId,
-    ask: &Ask,
-) -> Result<(Answer, Option<Referral>), peer::Failure> {
+    ask: &CacheRequest,
+) -> Result<(CacheResponse, Option<Referral>), peer::Failure> {
     let invalidator = &node.invalidator;
     let mut told = Bar::default();
     let mut has_reconciled = false;
@@ -168,8 +178,8 @@ async fn ask_peer(
 async fn learn_from(
     node: &'static Node,
     peer: NodeId,
-    ask: &Arc<Ask>,
-    answer: &Answer,
+    ask: &Arc<CacheRequest>,
+    answer: &CacheResponse,
     copy: Option<Arc<Record>>,
 ) {
     match answer.basis {

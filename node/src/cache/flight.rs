@@ -8,72 +8,72 @@ use shoal_policy::{Stamp, cache::Asker};
 use shoal_storage::{Key, VariantId};
 use tokio::sync::watch;
 
-use super::{Ask, fill::Landing};
+use super::{CacheRequest, fill::FillOutcome};
 
 /// How long requests for a key go separately after its response could not be shared.
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct FlightId {
+pub(super) struct LockKey {
     pub(super) key: Key,
     pub(super) variant: VariantId,
     pub(super) authorized: bool,
 }
 
-type Board = watch::Receiver<Option<Landing>>;
+type Board = watch::Receiver<Option<FillOutcome>>;
 
-pub(super) struct Flights {
+pub(super) struct CacheLocks {
     /// With the time at which each began.
-    open: DashMap<FlightId, (Stamp, Board), DefaultHashBuilder>,
+    open: DashMap<LockKey, (Stamp, Board), DefaultHashBuilder>,
     unshareable: Cache<(Key, Asker), Stamp>,
 }
 
-pub(super) enum Seat {
-    Lead(Lead),
+pub(super) enum Role {
+    Lead(CacheLock),
     Follow(Board),
 }
 
 /// The duty to fetch. If it is dropped, the followers try again.
-pub(super) struct Lead {
-    flights: &'static Flights,
-    id: FlightId,
-    announce: watch::Sender<Option<Landing>>,
+pub(super) struct CacheLock {
+    flights: &'static CacheLocks,
+    id: LockKey,
+    announce: watch::Sender<Option<FillOutcome>>,
 }
 
-impl Flights {
+impl CacheLocks {
     pub(super) fn new() -> Self {
         Self { open: DashMap::default(), unshareable: Cache::new(16_384) }
     }
 
     /// A flight that began at or before `outdated` is not joined: what it brings is dead.
-    pub(super) fn board(&'static self, id: FlightId, outdated: Stamp, now: Stamp) -> Seat {
+    pub(super) fn board(&'static self, id: LockKey, outdated: Stamp, now: Stamp) -> Role {
         match self.open.entry(id) {
             Entry::Occupied(flight) if flight.get().0 > outdated => {
-                Seat::Follow(flight.get().1.clone())
+                Role::Follow(flight.get().1.clone())
             }
             slot => {
                 let (announce, board) = watch::channel(None);
                 slot.insert((now, board));
-                Seat::Lead(Lead { flights: self, id, announce })
+                Role::Lead(CacheLock { flights: self, id, announce })
             }
         }
     }
 
-    pub(super) fn is_unshareable(&self, ask: &Ask) -> bool {
+    pub(super) fn is_unshareable(&self, ask: &CacheRequest) -> bool {
         let noted = self.unshareable.get(&(ask.key, ask.asker()));
         noted.is_some_and(|at| ask.arrived.since(at) < UNSHAREABLE_FOR)
     }
 
-    pub(super) fn note_unshareable(&self, ask: &Ask, now: Stamp) {
+    pub(super) fn note_unshareable(&self, ask: &CacheRequest, now: Stamp) {
         self.unshareable.insert((ask.key, ask.asker()), now);
     }
 
-    pub(super) fn note_shareable(&self, ask: &Ask) {
+    pub(super) fn note_shareable(&self, ask: &CacheRequest) {
         self.unshareable.remove(&(ask.key, ask.asker()));
     }
 }
 
-impl Lead {
+impl CacheLock {
     /// The origin was asked at `requested`, so marks from before then do not outdate this flight.
     pub(super) fn note_request(&self, requested: Stamp) {
         let ours = self.announce.subscribe();
@@ -84,7 +84,7 @@ impl Lead {
         }
     }
 
-    pub(super) fn land(self, landing: Landing) {
+    pub(super) fn land(self, landing: FillOutcome) {
         let announce = self.announce.clone();
         // First off the board, so that a follower who must try again does not rejoin this flight.
         drop(self);
@@ -92,13 +92,13 @@ impl Lead {
     }
 }
 
-impl Drop for Lead {
+impl Drop for CacheLock {
     fn drop(&mut self) {
         let ours = self.announce.subscribe();
         self.flights.open.remove_if(&self.id, |_, (_, board)| board.same_channel(&ours));
     }
 }
 
-pub(super) async fn landing(mut board: Board) -> Option<Landing> {
+pub(super) async fn landing(mut board: Board) -> Option<FillOutcome> {
     board.wait_for(Option::is_some).await.ok()?.clone()
 }

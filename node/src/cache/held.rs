@@ -10,12 +10,12 @@ use shoal_policy::{
 };
 use shoal_storage::{BodyFile, Entry, Key, Object, VariantId};
 
-use super::{Ask, Download, Record, Why};
-use crate::{disk_threads::is_hung, node::Node, peer::Relays, site::Terms};
+use super::{CacheRequest, Download, ForwardReason, Record};
+use crate::{disk_threads::is_hung, node::Node, peer::Relays, site::PathRules};
 
 /// One variant of an object.
 #[derive(Clone)]
-pub(crate) struct Held {
+pub(crate) struct CachedVariant {
     pub(crate) key: Key,
     pub(crate) variant: VariantId,
     pub(crate) record: Arc<Record>,
@@ -33,19 +33,19 @@ pub(crate) enum Content {
 /// An entry that is not dead, and the terms on which it may answer one request.
 #[derive(Clone)]
 pub(super) struct Candidate {
-    pub(super) held: Held,
+    pub(super) held: CachedVariant,
     pub(super) usable: Usable,
     state: EntryState,
 }
 
 /// All the variants of a key on this node.
-pub(crate) struct Holdings {
-    arriving: Vec<Held>,
+pub(crate) struct Lookup {
+    arriving: Vec<CachedVariant>,
     pub(crate) stored: Option<Arc<Object<Record>>>,
     pub(super) read_from_disk: bool,
 }
 
-impl Held {
+impl CachedVariant {
     pub(crate) fn stored(key: Key, entry: &Entry<Record>) -> Self {
         let content = match &entry.body {
             shoal_storage::Body::Bytes(bytes) => Content::Bytes(bytes.clone()),
@@ -112,7 +112,7 @@ impl Content {
     }
 }
 
-impl Holdings {
+impl Lookup {
     pub(crate) async fn of(node: &'static Node, key: Key) -> Self {
         // In this order: a download is stored before it stops being listed as arriving.
         let arriving = node.cache.downloads.arriving(&key);
@@ -129,31 +129,38 @@ impl Holdings {
     }
 
     /// Of two with the same time of request, the one that is arriving comes last.
-    pub(crate) fn all(&self) -> impl Iterator<Item = Held> {
-        let stored =
-            self.stored.iter().flat_map(|o| o.entries.iter().map(|e| Held::stored(o.key, e)));
+    pub(crate) fn all(&self) -> impl Iterator<Item = CachedVariant> {
+        let stored = self
+            .stored
+            .iter()
+            .flat_map(|o| o.entries.iter().map(|e| CachedVariant::stored(o.key, e)));
         stored.chain(self.arriving.iter().cloned()).filter(|held| !held.content.is_lost())
     }
 
     /// The newest variant that matches, or the reason for a miss.
-    pub(super) fn best(&self, node: &Node, ask: &Ask) -> Result<Candidate, Why> {
+    pub(super) fn best(&self, node: &Node, ask: &CacheRequest) -> Result<Candidate, ForwardReason> {
         let matching = self.all().filter(|held| matches(ask, &held.record, held.variant));
         match matching.max_by_key(|held| held.record.cleared) {
-            Some(held) => Candidate::judge(node, ask, held).ok_or(Why::UriMiss),
-            None if self.all().next().is_some() => Err(Why::VaryMiss),
-            None => Err(Why::UriMiss),
+            Some(held) => Candidate::judge(node, ask, held).ok_or(ForwardReason::UriMiss),
+            None if self.all().next().is_some() => Err(ForwardReason::VaryMiss),
+            None => Err(ForwardReason::UriMiss),
         }
     }
 }
 
 /// Whether the entry is for requests like this one (RFC 9111 §3.5, §4.1).
-pub(super) fn matches(ask: &Ask, record: &Record, variant: VariantId) -> bool {
+pub(super) fn matches(ask: &CacheRequest, record: &Record, variant: VariantId) -> bool {
     record.vary.selects(Variant(variant.0), &ask.headers)
         && (record.facts.freshness.public || !ask.headers.contains_key(http::header::AUTHORIZATION))
 }
 
 /// All that the decision on reuse needs to know. `None` if today's rules would not keep the entry.
-fn state_of(record: &Record, terms: &Terms, verdict: Verdict, now: Stamp) -> Option<EntryState> {
+fn state_of(
+    record: &Record,
+    terms: &PathRules,
+    verdict: Verdict,
+    now: Stamp,
+) -> Option<EntryState> {
     let validity = match verdict {
         Verdict::Live => Validity::Live,
         Verdict::Stale(purged) => Validity::ExpiredAt(record.age(purged)),
@@ -168,7 +175,7 @@ fn state_of(record: &Record, terms: &Terms, verdict: Verdict, now: Stamp) -> Opt
     })
 }
 
-fn reader<'a>(ask: &'a Ask, record: &Record) -> Reader<'a> {
+fn reader<'a>(ask: &'a CacheRequest, record: &Record) -> Reader<'a> {
     Reader {
         has_cookies: ask.has_cookies(),
         directives: &ask.directives,
@@ -179,7 +186,7 @@ fn reader<'a>(ask: &'a Ask, record: &Record) -> Reader<'a> {
 /// How an entry may answer `ask`, if at all.
 pub(super) fn as_answer(
     node: &Node,
-    ask: &Ask,
+    ask: &CacheRequest,
     record: &Record,
     now: Stamp,
 ) -> Option<(Usable, EntryState)> {
@@ -190,11 +197,11 @@ pub(super) fn as_answer(
 /// How an entry may be passed to a peer, if at all.
 pub(super) fn as_copy(node: &Node, record: &Record) -> Option<Usable> {
     let verdict = node.invalidator.verdict(node, record);
-    reuse(&state_of(record, &node.terms_of(record)?, verdict, node.clock.now())?, Purpose::Copy)
+    reuse(&state_of(record, &node.rules_of(record)?, verdict, node.clock.now())?, Purpose::Copy)
 }
 
 impl Candidate {
-    pub(super) fn judge(node: &Node, ask: &Ask, held: Held) -> Option<Self> {
+    pub(super) fn judge(node: &Node, ask: &CacheRequest, held: CachedVariant) -> Option<Self> {
         let (usable, state) = as_answer(node, ask, &held.record, node.clock.now())?;
         Some(Self { held, usable, state })
     }
@@ -208,12 +215,12 @@ impl Candidate {
     }
 
     /// If not, the entry may be personal, and each request must get the origin's word itself.
-    pub(super) fn may_collapse(&self, ask: &Ask) -> bool {
+    pub(super) fn may_collapse(&self, ask: &CacheRequest) -> bool {
         self.state.may_collapse(ask.has_cookies())
     }
 
     /// Whether it may stand in for an origin that has failed.
-    pub(super) fn covers(&self, failure: Failure, ask: &Ask, now: Stamp) -> bool {
+    pub(super) fn covers(&self, failure: Failure, ask: &CacheRequest, now: Stamp) -> bool {
         let purpose = Purpose::StandIn(reader(ask, &self.held.record), failure);
         reuse(&self.state_at(now), purpose) == Some(Usable::Yes)
     }

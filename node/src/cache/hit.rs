@@ -12,7 +12,7 @@ use shoal_policy::{
 use shoal_storage::{BodyReader, Entry, Object};
 
 use super::{
-    Answer, Ask, Basis, Handling, Record, Signature,
+    Basis, CacheName, CacheRequest, CacheResponse, Outcome, Record,
     held::{self, matches},
     mirror, reply,
 };
@@ -25,7 +25,7 @@ use crate::{
 
 pub(crate) enum Hit {
     Verbatim(Verbatim),
-    Tailored(Answer),
+    Tailored(CacheResponse),
 }
 
 /// A response that goes out just as it is stored, as most do. Its fields stay packed.
@@ -37,7 +37,7 @@ pub(crate) struct Verbatim {
     pub(crate) tier: Tier,
 }
 
-pub(crate) fn hit_at_once(node: &'static Node, ask: &Ask) -> Option<Hit> {
+pub(crate) fn try_hit(node: &'static Node, ask: &CacheRequest) -> Option<Hit> {
     let (object, tier) = (node.store.in_memory(&ask.key).map(|it| (it, Tier::Memory)))
         .or_else(|| node.store.load_if_ready(&ask.key).map(|it| (it, Tier::Disk)))
         .or_else(|| node.cache.local.get(ask).map(|it| (it, Tier::Local)))?;
@@ -45,7 +45,12 @@ pub(crate) fn hit_at_once(node: &'static Node, ask: &Ask) -> Option<Hit> {
 }
 
 impl Hit {
-    fn on(node: &'static Node, ask: &Ask, object: Arc<Object<Record>>, tier: Tier) -> Option<Self> {
+    fn on(
+        node: &'static Node,
+        ask: &CacheRequest,
+        object: Arc<Object<Record>>,
+        tier: Tier,
+    ) -> Option<Self> {
         let (place, entry) = fresh(node, ask, &object)?;
         let (record, bytes) = (&entry.meta, entry.body.bytes()?);
         node.store.touch(&object);
@@ -57,11 +62,11 @@ impl Hit {
             return Some(Self::Verbatim(Verbatim { object, place, age, tier }));
         }
         let mut response = reply::from_bytes(ask, record, bytes, ask.arrived);
-        node.signature.sign(response.headers_mut(), Handling::Hit);
-        Some(Self::Tailored(Answer { response, tier, basis: Basis::of(record) }))
+        node.signature.sign(response.headers_mut(), Outcome::Hit);
+        Some(Self::Tailored(CacheResponse { response, tier, basis: Basis::of(record) }))
     }
 
-    pub(crate) fn into_answer(self, node: &Node) -> Answer {
+    pub(crate) fn into_answer(self, node: &Node) -> CacheResponse {
         match self {
             Self::Verbatim(hit) => hit.into_answer(node),
             Self::Tailored(answer) => answer,
@@ -95,22 +100,22 @@ impl Verbatim {
     }
 
     /// Shows the fields that this hit adds to the stored ones, but for the length.
-    pub(crate) fn with_added<T>(&self, by: &Signature, show: impl FnOnce([Field; 2]) -> T) -> T {
+    pub(crate) fn with_added<T>(&self, by: &CacheName, show: impl FnOnce([Field; 2]) -> T) -> T {
         let mut digits = itoa::Buffer::new();
         show([(b"age", digits.format(self.age).as_bytes()), (b"cache-status", by.hit())])
     }
 
-    pub(crate) fn fields(&self, by: &Signature) -> Fields {
+    pub(crate) fn fields(&self, by: &CacheName) -> Fields {
         self.with_added(by, |added| self.entry().meta.facts.fields.with(&added))
     }
 
-    pub(crate) fn into_answer(self, node: &Node) -> Answer {
+    pub(crate) fn into_answer(self, node: &Node) -> CacheResponse {
         let record = &self.entry().meta;
         let mut response = Response::new(Body::Whole(self.body().clone()));
         (*response.status_mut(), *response.headers_mut()) = (record.status, record.headers.clone());
         response.headers_mut().insert(header::AGE, self.age.into());
-        node.signature.sign(response.headers_mut(), Handling::Hit);
-        Answer { response, tier: self.tier, basis: self.basis() }
+        node.signature.sign(response.headers_mut(), Outcome::Hit);
+        CacheResponse { response, tier: self.tier, basis: self.basis() }
     }
 
     fn entry(&self) -> &Entry<Record> {
@@ -120,7 +125,7 @@ impl Verbatim {
 
 fn fresh<'a>(
     node: &Node,
-    ask: &Ask,
+    ask: &CacheRequest,
     object: &'a Object<Record>,
 ) -> Option<(usize, &'a Entry<Record>)> {
     let entries = object.entries.iter().enumerate();
@@ -136,7 +141,7 @@ fn fresh<'a>(
     (is_fresh && !needs_audit && !has_rival).then_some(found)
 }
 
-fn takes_it_as_it_is(ask: &Ask) -> bool {
+fn takes_it_as_it_is(ask: &CacheRequest) -> bool {
     let narrows = |name: &HeaderName| {
         matches!(*name, header::RANGE | header::IF_NONE_MATCH | header::IF_MODIFIED_SINCE)
     };

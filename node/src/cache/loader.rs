@@ -14,7 +14,7 @@ use super::Record;
 use crate::{disk_threads::reading, node::Node};
 
 /// A batch that takes longer is waiting for the disk. Then each read gets a thread of its own.
-const PATIENCE: Duration = Duration::from_millis(4);
+const TIMEOUT: Duration = Duration::from_millis(4);
 
 type Loaded = Option<Arc<Object<Record>>>;
 
@@ -43,7 +43,7 @@ impl Loader {
         tokio::task::yield_now().await;
         let (keys, waiters): (Vec<_>, Vec<_>) =
             std::mem::take(&mut *self.0.lock()).into_iter().unzip();
-        let (deadline, is_alone) = (Instant::now() + PATIENCE, keys.len() == 1);
+        let (deadline, is_alone) = (Instant::now() + TIMEOUT, keys.len() == 1);
         let batch = reading(move || {
             let in_time = keys.iter().take_while(|_| is_alone || Instant::now() < deadline);
             in_time.map(|key| node.store.load(key)).collect::<Vec<_>>()
@@ -51,7 +51,7 @@ impl Loader {
         let loaded = if is_alone {
             batch.await.ok()
         } else {
-            timeout(PATIENCE, batch).await.ok().and_then(Result::ok)
+            timeout(TIMEOUT, batch).await.ok().and_then(Result::ok)
         };
         for (waiter, object) in waiters.into_iter().zip(loaded.unwrap_or_default()) {
             let _ = waiter.send(object);

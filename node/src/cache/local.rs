@@ -8,9 +8,9 @@ use shoal_policy::Stamp;
 use shoal_storage::{Entry, Key, Object, ObjectCache, Size};
 
 use super::{
-    Answer, Ask, Record,
-    copy::{INLINE, Taken, Wanted},
-    verification::Check,
+    CacheRequest, CacheResponse, Record,
+    copy::{INLINE, PeerEntry, VariantSelector},
+    verification::DigestCheck,
 };
 use crate::{codec::Fields, node::Node};
 
@@ -36,7 +36,7 @@ impl LocalCache {
         Self { objects: ObjectCache::new(size), demand: Cache::new(keys) }
     }
 
-    pub(super) fn get(&self, ask: &Ask) -> Option<Arc<Object<Record>>> {
+    pub(super) fn get(&self, ask: &CacheRequest) -> Option<Arc<Object<Record>>> {
         let object = self.objects.get(&ask.key)?;
         (ask.arrived.since(self.demand.get(&ask.key)?.since) < RESIDENCY).then_some(object)
     }
@@ -65,8 +65,8 @@ impl LocalCache {
         &'static self,
         node: &'static Node,
         owner: NodeId,
-        ask: &Arc<Ask>,
-        answer: &Answer,
+        ask: &Arc<CacheRequest>,
+        answer: &CacheResponse,
     ) {
         let is_small = answer.response.body().left().is_some_and(|length| length <= INLINE);
         if !is_small
@@ -88,11 +88,11 @@ impl LocalCache {
         // Again at each doubling, for other variants and for a copy that has since been invalidated.
         if demand.relays.is_multiple_of(ADMISSION) && (demand.relays / ADMISSION).is_power_of_two()
         {
-            let (key, wanted) = (ask.key, Wanted::For(Fields::pack(&ask.headers)));
+            let (key, wanted) = (ask.key, VariantSelector::For(Fields::pack(&ask.headers)));
             tokio::spawn(async move {
-                if let Ok(Some(taken)) = Taken::from(node, owner, key, wanted).await
+                if let Ok(Some(taken)) = PeerEntry::from(node, owner, key, wanted).await
                     && let Some(bytes) = taken.inline()
-                    && let Ok(proof) = Check::of(node, &taken.record).of_whole(bytes)
+                    && let Ok(proof) = DigestCheck::of(node, &taken.record).of_whole(bytes)
                     && self.demand.peek(&key).is_some_and(|now| now.since == demand.since)
                 {
                     taken.record.note_verified(proof);

@@ -25,7 +25,7 @@ static DESCRIPTORS: LazyLock<Semaphore> = LazyLock::new(|| {
 });
 
 #[derive(Debug, Default)]
-pub(super) struct Mirror {
+pub(super) struct HotFile {
     hits: AtomicU32,
     file: OnceLock<(BodyReader, SemaphorePermit<'static>)>,
 }

@@ -26,37 +26,37 @@ mod uptake;
 mod verification;
 mod write_back;
 
-pub(crate) use ask::{Answer, Ask, Basis};
-pub(crate) use copy::{Copy, LookOptions, Wanted, describe};
+pub(crate) use ask::{Basis, CacheRequest, CacheResponse};
+pub(crate) use copy::{EntryDescription, LookOptions, VariantSelector, describe};
 use download::{Download, Downloads};
 pub(crate) use drain::{Drain, drain_when_told};
 pub(crate) use duplication::{Duplicator, send_offers};
 pub(crate) use entry::answer;
-use flight::Flights;
-pub(crate) use held::{Content, Held, Holdings};
-pub(crate) use hit::{Hit, Verbatim, hit_at_once};
+use flight::CacheLocks;
+pub(crate) use held::{CachedVariant, Content, Lookup};
+pub(crate) use hit::{Hit, Verbatim, try_hit};
 use local::LocalCache;
 pub(crate) use owner::answer as answer_here;
 pub(crate) use ownership::follow_placement;
-pub(crate) use record::{Facts, Record, Version};
+pub(crate) use record::{CacheMeta, Record, Version};
 pub(crate) use reply::read;
 pub(crate) use scan::{Scanned, scan};
 use shoal_storage::{Entry, Key, Size, Stored};
-pub(crate) use status::{Fate, Handling, Signature, Why};
+pub(crate) use status::{CacheName, Fate, ForwardReason, Outcome};
 pub(crate) use stored_body::FilePart;
-pub(crate) use uptake::{Offer, Uptake, take_offer};
+pub(crate) use uptake::{Offer, OfferReply, take_offer};
 use verification::Verified;
 pub(crate) use write_back::write_back;
 
 use crate::{
     disk_threads::{is_hung, writing},
     node::Node,
-    site::Terms,
+    site::PathRules,
 };
 
 /// What the request path keeps beside the store.
 pub(crate) struct Cache {
-    flights: Flights,
+    flights: CacheLocks,
     downloads: Downloads,
     local: LocalCache,
     loader: loader::Loader,
@@ -66,7 +66,7 @@ pub(crate) struct Cache {
 impl Cache {
     pub(crate) fn new(local_size: Size) -> Self {
         Self {
-            flights: Flights::new(),
+            flights: CacheLocks::new(),
             downloads: Downloads::new(),
             local: LocalCache::new(local_size),
             loader: Default::default(),
@@ -133,14 +133,14 @@ impl Cache {
 
 impl Node {
     /// Today's rules for an entry. `None` if its site no longer exists.
-    pub(crate) fn terms_of(&self, record: &Record) -> Option<Terms> {
+    pub(crate) fn rules_of(&self, record: &Record) -> Option<PathRules> {
         let facts = &record.facts;
         self.settings.load().sites.named(&facts.site).map(|site| site.terms(&facts.target))
     }
 
     /// An entry's lifetime under today's rules.
     pub(crate) fn lifetime_of(&self, record: &Record) -> std::time::Duration {
-        let ruling = self.terms_of(record).and_then(|terms| record.ruling(&terms));
+        let ruling = self.rules_of(record).and_then(|terms| record.ruling(&terms));
         ruling.map(|ruling| ruling.freshness.lifetime).unwrap_or_default()
     }
 }

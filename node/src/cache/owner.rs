@@ -16,9 +16,10 @@ use shoal_policy::{
 use shoal_storage::{CHUNK, VariantId};
 
 use super::{
-    Answer, Ask, Basis, Content, Fate, Handling, Held, Holdings, Signature, Version, Why,
-    fill::{self, Filled, Landing},
-    flight::{self, FlightId, Lead, Seat},
+    Basis, CacheName, CacheRequest, CacheResponse, CachedVariant, Content, Fate, ForwardReason,
+    Lookup, Outcome, Version,
+    fill::{self, FillOutcome, Filled},
+    flight::{self, CacheLock, LockKey, Role},
     held::{Candidate, matches},
     largest_body, reply,
 };
@@ -31,11 +32,11 @@ const ROUNDS: usize = FLIGHTS + 2;
 
 struct Owner {
     node: &'static Node,
-    ask: Arc<Ask>,
+    ask: Arc<CacheRequest>,
     /// What the key's responses vary by, as far as that is known.
     vary: Vary,
     alone: bool,
-    why: Why,
+    why: ForwardReason,
     /// The last reason for which a body could not be read.
     trouble: String,
     /// The version whose body that was.
@@ -44,13 +45,21 @@ struct Owner {
     is_last_resort: bool,
 }
 
-pub(crate) async fn answer(node: &'static Node, ask: Arc<Ask>) -> Answer {
+pub(crate) async fn answer(node: &'static Node, ask: Arc<CacheRequest>) -> CacheResponse {
     let alone = node.cache.flights.is_unshareable(&ask)
         || ask.method == Method::HEAD
         || ask.directives.no_store;
     let (vary, trouble, unreadable, is_last_resort) = Default::default();
-    let mut owner =
-        Owner { node, ask, vary, alone, why: Why::UriMiss, trouble, unreadable, is_last_resort };
+    let mut owner = Owner {
+        node,
+        ask,
+        vary,
+        alone,
+        why: ForwardReason::UriMiss,
+        trouble,
+        unreadable,
+        is_last_resort,
+    };
     for round in 0..ROUNDS {
         owner.alone |= round >= FLIGHTS;
         owner.is_last_resort = round >= FLIGHTS && owner.unreadable.is_some();
@@ -58,13 +67,15 @@ pub(crate) async fn answer(node: &'static Node, ask: Arc<Ask>) -> Answer {
             return answer;
         }
     }
-    let refusal =
-        Answer::refusal(StatusCode::BAD_GATEWAY, format!("cannot get the body: {}", owner.trouble));
+    let refusal = CacheResponse::refusal(
+        StatusCode::BAD_GATEWAY,
+        format!("cannot get the body: {}", owner.trouble),
+    );
     owner.signed(refusal, owner.forwarded(None, Fate::Passed("broken")))
 }
 
 impl Owner {
-    async fn round(&mut self) -> Option<Answer> {
+    async fn round(&mut self) -> Option<CacheResponse> {
         let node = self.node;
         let (holdings, mut found) = self.look_up().await;
         found.take_if(|it| {
@@ -78,45 +89,48 @@ impl Owner {
             return self.hit(&candidate, holdings.read_from_disk).await;
         }
         if self.ask.directives.only_if_cached {
-            let refusal = Answer::refusal(StatusCode::GATEWAY_TIMEOUT, "it is not in the cache");
-            return Some(self.signed(refusal, Handling::Refused("only-if-cached")));
+            let refusal =
+                CacheResponse::refusal(StatusCode::GATEWAY_TIMEOUT, "it is not in the cache");
+            return Some(self.signed(refusal, Outcome::Refused("only-if-cached")));
         }
 
         if self.alone || found.as_ref().is_some_and(|stale| !stale.may_collapse(&self.ask)) {
             return Box::pin(self.lead(None, found)).await;
         }
         match self.board() {
-            Seat::Lead(lead) => Box::pin(self.lead(Some(lead), found)).await,
-            Seat::Follow(board) => {
+            Role::Lead(lead) => Box::pin(self.lead(Some(lead), found)).await,
+            Role::Follow(board) => {
                 Box::pin(self.follow(flight::landing(board).await?, found)).await
             }
         }
     }
 
-    async fn look_up(&mut self) -> (Holdings, Option<Candidate>) {
+    async fn look_up(&mut self) -> (Lookup, Option<Candidate>) {
         let (node, ask) = (self.node, &self.ask);
-        let mut holdings = Holdings::of(node, ask.key).await;
+        let mut holdings = Lookup::of(node, ask.key).await;
         let mut best = holdings.best(node, ask);
         if let Some(doubtful) = best.as_ref().ok().filter(|candidate| candidate.is_doubtful()) {
             node.invalidator.settled(node, &doubtful.held.record).await;
-            holdings = Holdings::of(node, ask.key).await;
+            holdings = Lookup::of(node, ask.key).await;
             best = holdings.best(node, ask);
         }
         if let Some(any) = holdings.all().last() {
             self.vary = any.record.vary.clone();
         }
         self.why = match &best {
-            Ok(candidate) if candidate.usable == Usable::NotForThisRequest => Why::Request,
-            Ok(_) => Why::Stale,
+            Ok(candidate) if candidate.usable == Usable::NotForThisRequest => {
+                ForwardReason::Request
+            }
+            Ok(_) => ForwardReason::Stale,
             Err(why) => *why,
         };
         (holdings, best.ok())
     }
 
-    fn board(&self) -> Seat {
+    fn board(&self) -> Role {
         let (node, ask) = (self.node, &self.ask);
         let variant: VariantId = ask.variant(&self.vary);
-        let id = FlightId { key: ask.key, variant, authorized: ask.asker().authorized };
+        let id = LockKey { key: ask.key, variant, authorized: ask.asker().authorized };
         let bar = node.invalidator.bar_for(ask, &[]);
         let outdated: Stamp = bar.hard.max(bar.soft);
         node.cache.flights.board(id, outdated, node.clock.now())
@@ -125,8 +139,8 @@ impl Owner {
     /// The fill is a task of its own, so it goes on if this request's client hangs up.
     fn spawn_fill(
         &self,
-        ask: Arc<Ask>,
-        lead: Option<Lead>,
+        ask: Arc<CacheRequest>,
+        lead: Option<CacheLock>,
         stale: Option<Candidate>,
     ) -> impl Future<Output = Option<Filled>> + use<> {
         let node = self.node;
@@ -134,14 +148,14 @@ impl Owner {
         let task = node.tasks.spawn(async move {
             // Another flight may have landed between our look-up and our boarding.
             let has_landed = lead.is_some()
-                && (Holdings::of(node, ask.key).await.best(node, &ask))
+                && (Lookup::of(node, ask.key).await.best(node, &ask))
                     .is_ok_and(|candidate| candidate.usable == Usable::Yes);
             let filled = match has_landed {
-                true => Landing::Found.into(),
+                true => FillOutcome::Found.into(),
                 false => fill::fill(node, &ask, lead.as_ref(), stale, look).await,
             };
             match (&filled.landing, &filled.own) {
-                (Landing::Fetched(..), _) => node.cache.flights.note_shareable(&ask),
+                (FillOutcome::Fetched(..), _) => node.cache.flights.note_shareable(&ask),
                 (_, Some(own)) if own.speaks_for_the_key() => {
                     node.cache.flights.note_unshareable(&ask, node.clock.now());
                 }
@@ -156,8 +170,8 @@ impl Owner {
     }
 
     fn revalidate_behind(&self, stale: &Candidate) {
-        if let Seat::Lead(lead) = self.board() {
-            let mut ask = Ask::clone(&self.ask);
+        if let Role::Lead(lead) = self.board() {
+            let mut ask = CacheRequest::clone(&self.ask);
             ask.headers.remove(header::RANGE);
             if ask.method == Method::HEAD {
                 ask.method = Method::GET;
@@ -166,7 +180,11 @@ impl Owner {
         }
     }
 
-    async fn lead(&mut self, lead: Option<Lead>, stale: Option<Candidate>) -> Option<Answer> {
+    async fn lead(
+        &mut self,
+        lead: Option<CacheLock>,
+        stale: Option<Candidate>,
+    ) -> Option<CacheResponse> {
         let filled = self.spawn_fill(self.ask.clone(), lead, stale.clone()).await?;
         let stale = stale.or(filled.fallback);
         if let Some(answer) = self.stand_in(&filled.landing, stale.as_ref()).await {
@@ -179,9 +197,9 @@ impl Owner {
                 let fate = Fate::Passed(own.reason.as_str());
                 let handling = self.forwarded(Some(own.response.status()), fate);
                 let response = self.apply_conditions(own.response);
-                Some(self.signed(Answer { response, tier: Tier::Origin, basis }, handling))
+                Some(self.signed(CacheResponse { response, tier: Tier::Origin, basis }, handling))
             }
-            (Landing::Fetched(held, status), _) => {
+            (FillOutcome::Fetched(held, status), _) => {
                 let fate = self.fate_of(&held);
                 let mut answer = self.reply(&held, Tier::Origin).await?;
                 if self.ask.terms.storage.cache.set_cookie != SetCookie::Strip {
@@ -191,16 +209,16 @@ impl Owner {
                 }
                 Some(self.signed(answer, self.forwarded(Some(status), fate)))
             }
-            (Landing::Copied(held, credit), _) => {
+            (FillOutcome::Copied(held, credit), _) => {
                 let fate = self.fate_of(&held);
-                self.shared(Landing::Copied(held, credit), fate).await
+                self.shared(FillOutcome::Copied(held, credit), fate).await
             }
             (landing, _) => self.shared(landing, Fate::Stored).await,
         }
     }
 
     /// What is becoming of a response that may be stored.
-    fn fate_of(&self, held: &Held) -> Fate {
+    fn fate_of(&self, held: &CachedVariant) -> Fate {
         let Content::Arriving(download) = &held.content else { return Fate::Stored };
         match held.content.length() {
             _ if download.is_being_stored() => Fate::Stored,
@@ -211,11 +229,15 @@ impl Owner {
         }
     }
 
-    async fn follow(&mut self, landing: Landing, stale: Option<Candidate>) -> Option<Answer> {
+    async fn follow(
+        &mut self,
+        landing: FillOutcome,
+        stale: Option<Candidate>,
+    ) -> Option<CacheResponse> {
         if let Some(answer) = self.stand_in(&landing, stale.as_ref()).await {
             return Some(answer);
         }
-        if let Landing::Fetched(held, _) | Landing::Copied(held, _) = &landing {
+        if let FillOutcome::Fetched(held, _) | FillOutcome::Copied(held, _) = &landing {
             self.vary = held.record.vary.clone();
             let suits = matches(&self.ask, &held.record, held.variant)
                 && Candidate::judge(self.node, &self.ask, held.clone())?.can_answer();
@@ -227,19 +249,21 @@ impl Owner {
         self.shared(landing, Fate::Collapsed).await
     }
 
-    async fn shared(&mut self, landing: Landing, fate: Fate) -> Option<Answer> {
+    async fn shared(&mut self, landing: FillOutcome, fate: Fate) -> Option<CacheResponse> {
         let (answer, status, fate) = match landing {
-            Landing::Fetched(held, status) => {
+            FillOutcome::Fetched(held, status) => {
                 (self.reply(&held, Tier::Memory).await?, Some(status), fate)
             }
-            Landing::Copied(held, credit) => {
+            FillOutcome::Copied(held, credit) => {
                 let mut answer = self.reply(&held, Tier::Peer).await?;
-                Signature::credit(answer.response.headers_mut(), &credit);
+                CacheName::credit(answer.response.headers_mut(), &credit);
                 (answer, None, fate)
             }
-            Landing::Unanswered(error) => (error.refusal.into(), None, Fate::Passed("no-answer")),
-            Landing::Found => return None,
-            Landing::Unshareable | Landing::Erred => {
+            FillOutcome::Unanswered(error) => {
+                (error.refusal.into(), None, Fate::Passed("no-answer"))
+            }
+            FillOutcome::Found => return None,
+            FillOutcome::Unshareable | FillOutcome::Erred => {
                 self.alone = true;
                 return None;
             }
@@ -248,10 +272,14 @@ impl Owner {
     }
 
     /// The stale entry, if the origin has failed and the entry's terms allow that.
-    async fn stand_in(&mut self, landing: &Landing, stale: Option<&Candidate>) -> Option<Answer> {
+    async fn stand_in(
+        &mut self,
+        landing: &FillOutcome,
+        stale: Option<&Candidate>,
+    ) -> Option<CacheResponse> {
         let (failure, detail) = match landing {
-            Landing::Erred => (Failure::Error, "stale-if-error"),
-            Landing::Unanswered(_) => (Failure::Unreachable, "stale-if-unreachable"),
+            FillOutcome::Erred => (Failure::Error, "stale-if-error"),
+            FillOutcome::Unanswered(_) => (Failure::Unreachable, "stale-if-unreachable"),
             _ => return None,
         };
         let stale =
@@ -260,7 +288,7 @@ impl Owner {
         Some(self.signed(answer, self.forwarded(None, Fate::Passed(detail))))
     }
 
-    async fn hit(&mut self, candidate: &Candidate, read_from_disk: bool) -> Option<Answer> {
+    async fn hit(&mut self, candidate: &Candidate, read_from_disk: bool) -> Option<CacheResponse> {
         let held = &candidate.held;
         let (tier, has_gaps) = match &held.content {
             Content::File(file) => (Tier::Disk, self.needs_gap_of(file)),
@@ -271,10 +299,10 @@ impl Owner {
         self.node.duplicator.after_hit(&self.ask, held.variant, &held.record);
         let handling = match candidate.staleness(self.node.clock.now()) {
             _ if has_gaps => {
-                Handling::Forwarded { why: Why::Partial, status: None, fate: Fate::Stored }
+                Outcome::Forwarded { why: ForwardReason::Partial, status: None, fate: Fate::Stored }
             }
-            Some(seconds) => Handling::StaleHit(seconds),
-            None => Handling::Hit,
+            Some(seconds) => Outcome::StaleHit(seconds),
+            None => Outcome::Hit,
         };
         Some(self.signed(answer, handling))
     }
@@ -287,13 +315,13 @@ impl Owner {
             && self.ask.range().is_none_or(|range| range.within(length).into_iter().any(lacks))
     }
 
-    async fn reply(&mut self, held: &Held, tier: Tier) -> Option<Answer> {
+    async fn reply(&mut self, held: &CachedVariant, tier: Tier) -> Option<CacheResponse> {
         let basis = Basis::of(&held.record);
         let response = reply::from_held(self.node, &self.ask, held).await;
         if let Err(broken) = &response {
             (self.trouble, self.unreadable) = (broken.to_string(), Some(held.record.facts.version));
         }
-        Some(Answer { response: response.ok()?, tier, basis })
+        Some(CacheResponse { response: response.ok()?, tier, basis })
     }
 
     /// The client's conditions were kept from the origin, in the hope of a response for everybody.
@@ -302,7 +330,7 @@ impl Owner {
             .iter()
             .any(|v| response.headers().contains_key(v));
         if validated
-            && !self.ask.is_query()
+            && !self.ask.has_method_with_body()
             && is_not_modified(&self.ask.headers, response.status(), response.headers())
         {
             *response.headers_mut() = not_modified_fields(response.headers());
@@ -313,11 +341,11 @@ impl Owner {
         response
     }
 
-    fn forwarded(&self, status: Option<StatusCode>, fate: Fate) -> Handling {
-        Handling::Forwarded { why: self.why, status, fate }
+    fn forwarded(&self, status: Option<StatusCode>, fate: Fate) -> Outcome {
+        Outcome::Forwarded { why: self.why, status, fate }
     }
 
-    fn signed(&self, mut answer: Answer, handling: Handling) -> Answer {
+    fn signed(&self, mut answer: CacheResponse, handling: Outcome) -> CacheResponse {
         self.node.signature.sign(answer.response.headers_mut(), handling);
         answer
     }

@@ -23,12 +23,12 @@ use shoal_policy::{
 };
 use shoal_storage::Meta;
 
-use super::{Ask, mirror::Mirror, verification::Verified};
+use super::{CacheRequest, mirror::HotFile, verification::Verified};
 use crate::{
     clock::Clock,
     codec::{self, Appended, Fields},
     config::Cookies,
-    site::{Terms, path_of},
+    site::{PathRules, path_of},
 };
 
 /// Names the bytes of one download. It survives revalidation and copying.
@@ -43,7 +43,7 @@ impl Version {
 
 /// The part of a record that is the same on every node. Part of the data format.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Facts {
+pub(crate) struct CacheMeta {
     pub(crate) site: String,
     pub(crate) target: String,
     status: u16,
@@ -58,7 +58,7 @@ pub(crate) struct Facts {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Admission {
     had_cookies: bool,
-    /// The rules that gave [`Facts::freshness`] and `sharing`.
+    /// The rules that gave [`CacheMeta::freshness`] and `sharing`.
     rules: RulesId,
     sharing: Sharing,
 }
@@ -75,7 +75,7 @@ struct Notes {
 
 #[derive(Debug)]
 pub(crate) struct Record {
-    pub(crate) facts: Facts,
+    pub(crate) facts: CacheMeta,
     /// The time of request, TOR: when the origin request that vouches for it began.
     pub(crate) requested: Stamp,
     /// When its age was zero.
@@ -100,7 +100,7 @@ pub(crate) struct Record {
     /// The last epoch of the marks in which it was found live.
     pub(crate) live_in: AtomicU64,
     pub(crate) offer: OfferTimer,
-    pub(super) mirror: Mirror,
+    pub(super) mirror: HotFile,
 }
 
 #[derive(Debug)]
@@ -111,8 +111,8 @@ struct Readmitted {
 
 /// A record on its way to another node, with ages in place of times.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub(crate) struct Portable {
-    pub(crate) facts: Facts,
+pub(crate) struct WireRecord {
+    pub(crate) facts: CacheMeta,
     requested: Age,
     age: Duration,
 }
@@ -124,7 +124,7 @@ pub(super) struct Timing {
     pub(super) received: Stamp,
 }
 
-impl Portable {
+impl WireRecord {
     /// On this node's clock, if the peer was sent the question at `asked`.
     pub(super) fn requested(&self, asked: Stamp, clock: &Clock) -> Stamp {
         clock.request_time(self.requested, asked)
@@ -134,7 +134,7 @@ impl Portable {
 impl Record {
     /// The record of an origin's response, if that may be stored.
     pub(super) fn of_reply(
-        ask: &Ask,
+        ask: &CacheRequest,
         reply: &OriginReply<'_>,
         version: Version,
         timing: Timing,
@@ -142,7 +142,7 @@ impl Record {
         let wall = SystemTime::now();
         let rules = &ask.terms.storage.cache;
         let Ruling { freshness, sharing } = admit(reply, &ask.terms.storage, wall)?;
-        let facts = Facts {
+        let facts = CacheMeta {
             freshness,
             site: ask.site.name.clone(),
             target: ask.target.clone(),
@@ -167,7 +167,7 @@ impl Record {
     }
 
     /// The terms on which it is kept under today's rules, or `None` if they would not keep it.
-    pub(crate) fn ruling(&self, terms: &Terms) -> Option<Ruling> {
+    pub(crate) fn ruling(&self, terms: &PathRules) -> Option<Ruling> {
         let varies_by = |name: &http::HeaderName| {
             fields::has_token(&self.headers, &http::header::VARY, name.as_str())
         };
@@ -182,7 +182,7 @@ impl Record {
         }
     }
 
-    fn readmit(&self, terms: &Terms) -> Option<Ruling> {
+    fn readmit(&self, terms: &PathRules) -> Option<Ruling> {
         let mut last = self.readmitted.lock();
         if let Some(last) = last.as_ref().filter(|last| last.rules == terms.storage_id) {
             return last.ruling;
@@ -218,14 +218,14 @@ impl Record {
     }
 
     /// For a peer whose question arrived at `asked`.
-    pub(crate) fn export(&self, asked: Stamp, steady_since: Stamp) -> Portable {
+    pub(crate) fn export(&self, asked: Stamp, steady_since: Stamp) -> WireRecord {
         let requested = Age::of_request(self.requested, asked, steady_since);
-        Portable { facts: self.facts.clone(), requested, age: self.age(asked) }
+        WireRecord { facts: self.facts.clone(), requested, age: self.age(asked) }
     }
 
     /// From a peer that was sent the question at `asked`.
     pub(super) fn import(
-        portable: Portable,
+        portable: WireRecord,
         admission: Option<Admission>,
         imported: Imported,
         asked: Stamp,
@@ -242,7 +242,7 @@ impl Record {
         Self::new(portable.facts, requested, asked - portable.age, notes)
     }
 
-    fn new(facts: Facts, requested: Stamp, born: Stamp, notes: Notes) -> Option<Self> {
+    fn new(facts: CacheMeta, requested: Stamp, born: Stamp, notes: Notes) -> Option<Self> {
         let status = StatusCode::from_u16(facts.status).ok()?;
         let headers = facts.fields.unpack()?;
         let is_rewritten = |(name, _): (&[u8], _)| {
@@ -268,7 +268,7 @@ impl Record {
             headers,
             live_in: AtomicU64::new(0),
             offer: OfferTimer::default(),
-            mirror: Mirror::default(),
+            mirror: HotFile::default(),
         })
     }
 }
@@ -295,7 +295,7 @@ impl Meta for Record {
     }
 
     fn weight(&self) -> usize {
-        let Facts { site, target, fields, tags, .. } = &self.facts;
+        let CacheMeta { site, target, fields, tags, .. } = &self.facts;
         let map = 112 * self.headers.capacity();
         size_of::<Self>() + site.len() + target.len() + 2 * fields.size() + 8 * tags.len() + map
     }

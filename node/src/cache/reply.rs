@@ -10,9 +10,9 @@ use shoal_policy::{
     cache::{ContentRange, is_not_modified, not_modified_fields, range_applies},
 };
 
-use super::{Ask, Content, Download, Held, Record, stored_body};
+use super::{CacheRequest, CachedVariant, Content, Download, Record, stored_body};
 use crate::{
-    body::{Body, Broken},
+    body::{Body, BodyError},
     node::Node,
     peer::Pace,
 };
@@ -33,7 +33,12 @@ enum Follows {
 }
 
 /// For a body in memory, with which nothing can go wrong.
-pub(super) fn from_bytes(ask: &Ask, record: &Record, bytes: &Bytes, now: Stamp) -> Response<Body> {
+pub(super) fn from_bytes(
+    ask: &CacheRequest,
+    record: &Record,
+    bytes: &Bytes,
+    now: Stamp,
+) -> Response<Body> {
     let mut plan = Plan::new(ask, record, Some(bytes.len() as u64), now);
     let slice = |part: Range<u64>| Body::Whole(bytes.slice(part.start as usize..part.end as usize));
     let body = match std::mem::replace(&mut plan.follows, Follows::Nothing) {
@@ -52,9 +57,9 @@ pub(super) fn from_bytes(ask: &Ask, record: &Record, bytes: &Bytes, now: Stamp) 
 /// Fails, before anything is sent, if the body turns out to be damaged or outdated.
 pub(super) async fn from_held(
     node: &'static Node,
-    ask: &Arc<Ask>,
-    held: &Held,
-) -> Result<Response<Body>, Broken> {
+    ask: &Arc<CacheRequest>,
+    held: &CachedVariant,
+) -> Result<Response<Body>, BodyError> {
     let now = node.clock.now();
     if let Content::Bytes(bytes) = &held.content {
         return Ok(from_bytes(ask, &held.record, bytes, now));
@@ -64,10 +69,10 @@ pub(super) async fn from_held(
 
 async fn from_file(
     node: &'static Node,
-    ask: &Arc<Ask>,
-    held: &Held,
+    ask: &Arc<CacheRequest>,
+    held: &CachedVariant,
     now: Stamp,
-) -> Result<Response<Body>, Broken> {
+) -> Result<Response<Body>, BodyError> {
     let mut plan = Plan::new(ask, &held.record, held.content.length(), now);
     let (held, ask) = (held.clone(), ask.clone());
     let read = move |part: Option<Range<u64>>| {
@@ -86,11 +91,11 @@ async fn from_file(
 /// A part of an entry's body, or all of it. Gaps are fetched only if there is an `ask` to do it with.
 pub(crate) async fn read(
     node: &'static Node,
-    held: &Held,
+    held: &CachedVariant,
     part: Option<Range<u64>>,
-    ask: Option<Arc<Ask>>,
+    ask: Option<Arc<CacheRequest>>,
     pace: Pace,
-) -> Result<Body, Broken> {
+) -> Result<Body, BodyError> {
     let length = held.content.length();
     let (start, end) = part.map_or((0, length), |part| (part.start, Some(part.end)));
     let end = end.map(|end| end.min(length.unwrap_or(end)).max(start));
@@ -109,14 +114,15 @@ pub(crate) async fn read(
 }
 
 impl Plan {
-    fn new(ask: &Ask, record: &Record, length: Option<u64>, now: Stamp) -> Self {
+    fn new(ask: &CacheRequest, record: &Record, length: Option<u64>, now: Stamp) -> Self {
         let (status, stored) = (record.status, &record.headers);
-        let mut plan = if !ask.is_query() && is_not_modified(&ask.headers, status, stored) {
-            let headers = not_modified_fields(stored);
-            Self { status: StatusCode::NOT_MODIFIED, headers, follows: Follows::Nothing }
-        } else {
-            Self { status, headers: stored.clone(), follows: Follows::Everything }
-        };
+        let mut plan =
+            if !ask.has_method_with_body() && is_not_modified(&ask.headers, status, stored) {
+                let headers = not_modified_fields(stored);
+                Self { status: StatusCode::NOT_MODIFIED, headers, follows: Follows::Nothing }
+            } else {
+                Self { status, headers: stored.clone(), follows: Follows::Everything }
+            };
         plan.headers.insert(header::AGE, record.age(now).as_secs().into());
 
         if ask.method == Method::HEAD {
@@ -177,7 +183,7 @@ impl Plan {
     }
 }
 
-fn multipart<F: Future<Output = Result<Body, Broken>> + Send + 'static>(
+fn multipart<F: Future<Output = Result<Body, BodyError>> + Send + 'static>(
     parts: Vec<(Bytes, Range<u64>)>,
     closing: Bytes,
     read: impl Fn(Range<u64>) -> F + Send + 'static,

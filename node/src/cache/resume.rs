@@ -9,9 +9,9 @@ use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator};
 use tracing::debug;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{Answer, Ask, Basis, entry};
+use super::{Basis, CacheRequest, CacheResponse, entry};
 use crate::{
-    body::{Body, Broken},
+    body::{Body, BodyError},
     crowd::Audience,
     metrics::{METRICS, Tier},
     node::Node,
@@ -22,7 +22,7 @@ const TRIES: u32 = 3;
 
 struct Transfer {
     node: &'static Node,
-    ask: Arc<Ask>,
+    ask: Arc<CacheRequest>,
     body: Body,
     /// The offsets, in the whole body, of the next byte and of the end.
     at: u64,
@@ -47,7 +47,12 @@ enum NoRest {
     Broken,
 }
 
-pub(super) fn protect(node: &'static Node, ask: Arc<Ask>, answer: &mut Answer, relayed: bool) {
+pub(super) fn protect(
+    node: &'static Node,
+    ask: Arc<CacheRequest>,
+    answer: &mut CacheResponse,
+    relayed: bool,
+) {
     let response = &mut answer.response;
     if matches!(response.body(), Body::Whole(_)) || !matches!(answer.basis, Basis::Entry { .. }) {
         return;
@@ -92,7 +97,7 @@ impl Transfer {
     async fn leave_relay(&mut self) {
         let (node, key) = (self.node, &self.ask.key);
         if matches!(self.proof, Proof::Validator(_))
-            && node.crowds.outlook().widths.contains_key(key)
+            && node.crowds.snapshot().widths.contains_key(key)
             && node.cache.downloads.has_arriving(key)
         {
             self.is_relayed = false;
@@ -102,7 +107,7 @@ impl Transfer {
         }
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
+    async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
         if self.is_relayed {
             self.leave_relay().await;
         }
@@ -115,7 +120,7 @@ impl Transfer {
                     }
                     return Ok(Some(piece));
                 }
-                Err(broken @ Broken::Cluster(_)) if self.failures < TRIES => {
+                Err(broken @ BodyError::Cluster(_)) if self.failures < TRIES => {
                     debug!(target = self.ask.target, at = self.at, %broken, "resuming a transfer");
                     self.failures += 1;
                     self.body = Body::EMPTY;
@@ -132,10 +137,10 @@ impl Transfer {
     }
 
     async fn rest(&mut self) -> Result<Body, NoRest> {
-        let mut ask = Ask {
+        let mut ask = CacheRequest {
             headers: self.ask.shared_headers(),
             audience: Audience::Nobody,
-            ..Ask::clone(&self.ask)
+            ..CacheRequest::clone(&self.ask)
         };
         let from = match self.proof {
             Proof::Validator(_) => self.at,

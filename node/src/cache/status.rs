@@ -9,7 +9,7 @@ const CACHE_STATUS: HeaderName = HeaderName::from_static("cache-status");
 
 /// Why a request went on from this node (§2.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Why {
+pub(crate) enum ForwardReason {
     Bypass,
     Method,
     UriMiss,
@@ -21,12 +21,12 @@ pub(crate) enum Why {
 
 /// What this node did with a request.
 #[derive(Clone, Copy, Debug)]
-pub(crate) enum Handling {
+pub(crate) enum Outcome {
     Hit,
     /// So many seconds past its lifetime.
     StaleHit(u64),
     Forwarded {
-        why: Why,
+        why: ForwardReason,
         status: Option<StatusCode>,
         fate: Fate,
     },
@@ -45,12 +45,12 @@ pub(crate) enum Fate {
 }
 
 /// A node's name as it appears in the field.
-pub(crate) struct Signature {
+pub(crate) struct CacheName {
     name: String,
     hit: HeaderValue,
 }
 
-impl Signature {
+impl CacheName {
     pub(crate) fn new(name: &str) -> Self {
         let in_token = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
         let name = match name.starts_with(|c: char| c.is_ascii_alphabetic())
@@ -70,9 +70,9 @@ impl Signature {
         self.hit.as_bytes()
     }
 
-    pub(crate) fn sign(&self, headers: &mut HeaderMap, handling: Handling) {
+    pub(crate) fn sign(&self, headers: &mut HeaderMap, handling: Outcome) {
         let member = match handling {
-            Handling::Hit => self.hit.clone(),
+            Outcome::Hit => self.hit.clone(),
             other => self.member(other).try_into().unwrap_or(HeaderValue::from_static("shoal")),
         };
         // One line, because many clients show only the first or the last.
@@ -87,21 +87,21 @@ impl Signature {
         }
     }
 
-    pub(crate) fn member(&self, handling: Handling) -> String {
+    pub(crate) fn member(&self, handling: Outcome) -> String {
         let mut member = self.name.clone();
         let _ = match handling {
-            Handling::Hit => write!(member, "; hit"),
-            Handling::StaleHit(seconds) => write!(member, "; hit; ttl=-{}", seconds.max(1)),
-            Handling::Refused(detail) => write!(member, "; detail={detail}"),
-            Handling::Forwarded { why, status, fate } => {
+            Outcome::Hit => write!(member, "; hit"),
+            Outcome::StaleHit(seconds) => write!(member, "; hit; ttl=-{}", seconds.max(1)),
+            Outcome::Refused(detail) => write!(member, "; detail={detail}"),
+            Outcome::Forwarded { why, status, fate } => {
                 member.push_str(match why {
-                    Why::Bypass => "; fwd=bypass",
-                    Why::Method => "; fwd=method",
-                    Why::UriMiss => "; fwd=uri-miss",
-                    Why::VaryMiss => "; fwd=vary-miss",
-                    Why::Request => "; fwd=request",
-                    Why::Stale => "; fwd=stale",
-                    Why::Partial => "; fwd=partial",
+                    ForwardReason::Bypass => "; fwd=bypass",
+                    ForwardReason::Method => "; fwd=method",
+                    ForwardReason::UriMiss => "; fwd=uri-miss",
+                    ForwardReason::VaryMiss => "; fwd=vary-miss",
+                    ForwardReason::Request => "; fwd=request",
+                    ForwardReason::Stale => "; fwd=stale",
+                    ForwardReason::Partial => "; fwd=partial",
                 });
                 if let Some(status) = status {
                     let _ = write!(member, "; fwd-status={}", status.as_u16());
@@ -131,8 +131,8 @@ mod tests {
     #[test]
     fn any_name_stays_one_member() {
         let mut headers = HeaderMap::new();
-        Signature::new("a").sign(&mut headers, Handling::Hit);
-        Signature::new("9, \"é\"; hit").sign(&mut headers, Handling::Refused("x"));
+        CacheName::new("a").sign(&mut headers, Outcome::Hit);
+        CacheName::new("9, \"é\"; hit").sign(&mut headers, Outcome::Refused("x"));
         assert_eq!(headers[CACHE_STATUS], r#"a; hit, "9, \"%C3%A9\"; hit"; detail=x"#);
     }
 }

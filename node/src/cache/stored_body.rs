@@ -7,7 +7,7 @@ use futures_util::{StreamExt, stream};
 use shoal_storage::{BodyFile, BodyReader};
 
 use crate::{
-    body::{Body, Broken},
+    body::{Body, BodyError},
     disk_threads::reading,
 };
 
@@ -23,7 +23,7 @@ pub(crate) struct FilePart {
 }
 
 /// The start is found readable before this returns, so a file that is gone is a miss and no cut.
-pub(super) async fn read(file: &Arc<BodyFile>, part: Range<u64>) -> Result<Body, Broken> {
+pub(super) async fn read(file: &Arc<BodyFile>, part: Range<u64>) -> Result<Body, BodyError> {
     if part.is_empty() {
         return Ok(Body::EMPTY);
     }
@@ -68,7 +68,7 @@ fn pieces(reader: BodyReader, part: Range<u64>) -> Body {
     Body::stream(pieces, Some(length))
 }
 
-pub(super) async fn open(file: &Arc<BodyFile>) -> Result<BodyReader, Broken> {
+pub(super) async fn open(file: &Arc<BodyFile>) -> Result<BodyReader, BodyError> {
     if let Some(reader) = BodyReader::join(file) {
         return Ok(reader);
     }
@@ -77,7 +77,7 @@ pub(super) async fn open(file: &Arc<BodyFile>) -> Result<BodyReader, Broken> {
 }
 
 /// Some bytes from the start of `part`.
-pub(super) async fn piece(reader: &BodyReader, part: Range<u64>) -> Result<Bytes, Broken> {
+pub(super) async fn piece(reader: &BodyReader, part: Range<u64>) -> Result<Bytes, BodyError> {
     let part = part.start..part.end.min(part.start + PIECE);
     if let Some(bytes) = reader.read_if_ready(part.clone()) {
         tokio::task::coop::consume_budget().await;
@@ -87,7 +87,7 @@ pub(super) async fn piece(reader: &BodyReader, part: Range<u64>) -> Result<Bytes
     Ok(reading(move || reader.read(part)).await??)
 }
 
-impl From<shoal_storage::Error> for Broken {
+impl From<shoal_storage::Error> for BodyError {
     fn from(error: shoal_storage::Error) -> Self {
         Self::Cluster(error.to_string())
     }

@@ -9,8 +9,8 @@ use shoal_policy::{Age, cache::Usable};
 use shoal_storage::{Key, VariantId};
 
 use super::{
-    Content, Download, Held, Holdings, Record, Version,
-    copy::{self, Taken, Wanted},
+    CachedVariant, Content, Download, Lookup, Record, Version,
+    copy::{self, PeerEntry, VariantSelector},
     has_room_for,
     held::as_copy,
     largest_body,
@@ -32,7 +32,7 @@ pub(crate) struct Offer {
 
 /// The answer to an offer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Uptake {
+pub(crate) enum OfferReply {
     /// The node has this entry, or a newer one.
     Had,
     /// It has now stored so many bytes.
@@ -44,10 +44,10 @@ pub(crate) enum Uptake {
     Failed,
 }
 
-pub(crate) async fn take_offer(node: &'static Node, offer: Offer) -> Uptake {
-    let holdings = Holdings::of(node, offer.key).await;
+pub(crate) async fn take_offer(node: &'static Node, offer: Offer) -> OfferReply {
+    let holdings = Lookup::of(node, offer.key).await;
     if is_hung() {
-        return Uptake::Failed;
+        return OfferReply::Failed;
     }
     let same_variant = holdings.all().filter(|held| held.variant == offer.variant);
     let here = same_variant.max_by_key(|held| held.record.cleared);
@@ -58,14 +58,16 @@ pub(crate) async fn take_offer(node: &'static Node, offer: Offer) -> Uptake {
         return when_stored(held).await;
     }
 
-    let taken = match Taken::from(node, offer.from, offer.key, Wanted::Variant(offer.variant)).await
-    {
-        Ok(Some(taken)) => taken,
-        Ok(None) => return Uptake::Moot,
-        Err(_) => return Uptake::Failed,
-    };
+    let taken =
+        match PeerEntry::from(node, offer.from, offer.key, VariantSelector::Variant(offer.variant))
+            .await
+        {
+            Ok(Some(taken)) => taken,
+            Ok(None) => return OfferReply::Moot,
+            Err(_) => return OfferReply::Failed,
+        };
     if is_live && taken.record.needs_validation {
-        return Uptake::Had;
+        return OfferReply::Had;
     }
     if is_only_other_keeper(node, offer.from, &offer.key, &taken.record) {
         // The peer has it, so it need not be offered back.
@@ -85,45 +87,50 @@ fn is_only_other_keeper(node: &Node, peer: NodeId, key: &Key, record: &Record) -
 }
 
 /// Whether `held` is whole, and is the offered entry or a later one.
-fn makes_needless(node: &Node, held: &Held, offer: &Offer) -> bool {
+fn makes_needless(node: &Node, held: &CachedVariant, offer: &Offer) -> bool {
     let offered = offer.requested.request_time(node.clock.now());
     let ours = held.record.requested;
     let is_same = held.record.facts.version == offer.version && ours + SAME_TIME >= offered;
     held.content.parts().is_none() && (is_same || ours > offered)
 }
 
-async fn when_stored(held: &Held) -> Uptake {
+async fn when_stored(held: &CachedVariant) -> OfferReply {
     match &held.content {
-        Content::Arriving(download) if !download.settled().await => Uptake::Failed,
-        _ => Uptake::Had,
+        Content::Arriving(download) if !download.settled().await => OfferReply::Failed,
+        _ => OfferReply::Had,
     }
 }
 
 /// Takes the peer's record for a body that is here, and the chunks of that which are not.
-async fn complete(node: &'static Node, old: &Held, taken: &Taken, pace: Pace) -> Uptake {
+async fn complete(
+    node: &'static Node,
+    old: &CachedVariant,
+    taken: &PeerEntry,
+    pace: Pace,
+) -> OfferReply {
     let held = copy::renew(node, old, taken.record.clone(), taken.variant).await;
     let supplier = taken.supplier().filter(|_| held.content.parts().is_some());
     let Some(supplier) = supplier else { return when_stored(&held).await };
     let missing = supplier.parts_beyond(&held.content.present());
     if missing.is_empty() {
-        return Uptake::Had;
+        return OfferReply::Had;
     } else if let Some(refusal) =
         refusal_of(node, held.content.size_here() + size_of_parts(&missing))
     {
         return refusal;
     }
     let download = match &held.content {
-        Content::Bytes(_) => return Uptake::Had,
+        Content::Bytes(_) => return OfferReply::Had,
         Content::Arriving(download) => Ok(download.clone()),
         Content::File(file) => Download::of_gaps(node, &held, file).await,
     };
-    let Ok(download) = download else { return Uptake::Failed };
+    let Ok(download) = download else { return OfferReply::Failed };
     download.supply_from(supplier);
     fetch_parts(&download, &missing, pace).await
 }
 
-async fn pull(node: &'static Node, taken: &Taken, pace: Pace) -> Uptake {
-    let Some(held) = taken.as_held(node) else { return Uptake::Moot };
+async fn pull(node: &'static Node, taken: &PeerEntry, pace: Pace) -> OfferReply {
+    let Some(held) = taken.as_held(node) else { return OfferReply::Moot };
     let supplier = taken.supplier();
     let parts = supplier.as_ref().map(|it| it.parts_beyond(&[])).unwrap_or_default();
     if let Some(refusal) = refusal_of(node, size_of_parts(&parts) + held.content.size_here()) {
@@ -134,32 +141,32 @@ async fn pull(node: &'static Node, taken: &Taken, pace: Pace) -> Uptake {
         Content::Arriving(download) if !supplier.is_some_and(|it| it.is_whole()) => {
             fetch_parts(download, &parts, pace).await
         }
-        Content::Arriving(download) if !download.settled().await => Uptake::Failed,
-        _ if !node.store.may_hold(&held.key) => Uptake::Failed,
-        content => Uptake::Pulled(content.length().unwrap_or_default()),
+        Content::Arriving(download) if !download.settled().await => OfferReply::Failed,
+        _ if !node.store.may_hold(&held.key) => OfferReply::Failed,
+        content => OfferReply::Pulled(content.length().unwrap_or_default()),
     }
 }
 
-async fn fetch_parts(download: &Arc<Download>, parts: &[Range<u64>], pace: Pace) -> Uptake {
+async fn fetch_parts(download: &Arc<Download>, parts: &[Range<u64>], pace: Pace) -> OfferReply {
     for part in parts {
         let Ok(body) = download.clone().read(part.start, Some(part.end), None, pace).await else {
-            return Uptake::Failed;
+            return OfferReply::Failed;
         };
         if body.try_for_each(|_| future::ready(Ok(()))).await.is_err() {
-            return Uptake::Failed;
+            return OfferReply::Failed;
         }
     }
     match download.settled().await {
-        true => Uptake::Pulled(size_of_parts(parts)),
-        false => Uptake::Failed,
+        true => OfferReply::Pulled(size_of_parts(parts)),
+        false => OfferReply::Failed,
     }
 }
 
-fn refusal_of(node: &Node, size: u64) -> Option<Uptake> {
+fn refusal_of(node: &Node, size: u64) -> Option<OfferReply> {
     if size > largest_body(node) {
-        return Some(Uptake::TooLarge);
+        return Some(OfferReply::TooLarge);
     }
-    (!has_room_for(node, size)).then_some(Uptake::Failed)
+    (!has_room_for(node, size)).then_some(OfferReply::Failed)
 }
 
 fn size_of_parts(parts: &[Range<u64>]) -> u64 {

@@ -11,9 +11,9 @@ use tracing::warn;
 
 use super::Record;
 use crate::{
-    body::{Body, Broken},
+    body::{Body, BodyError},
     node::Node,
-    site::{NamedDigest, Terms},
+    site::{NamedDigest, PathRules},
 };
 
 /// Proof that a body has matched its digest, or has none to match.
@@ -23,7 +23,7 @@ pub(super) struct Verified {
 }
 
 /// What stands between a body and the cache.
-pub(super) enum Check {
+pub(super) enum DigestCheck {
     Passed(Verified),
     Pending(Box<Digest>),
 }
@@ -44,9 +44,9 @@ impl Verified {
     }
 }
 
-impl Check {
+impl DigestCheck {
     /// For the body of a response to `target`, none of which has been seen yet.
-    pub(super) fn new(terms: &Terms, target: &str, status: StatusCode) -> Self {
+    pub(super) fn new(terms: &PathRules, target: &str, status: StatusCode) -> Self {
         let is_required = terms.storage.has_digest && status.is_success();
         match is_required.then(|| NamedDigest::in_target(target)).flatten() {
             None => Self::Passed(Verified { has_matched_digest: false }),
@@ -65,7 +65,7 @@ impl Check {
             return Self::Passed(Verified { has_matched_digest: true });
         }
         // The rules take longer to work out than this, and few paths name a digest.
-        match NamedDigest::in_target(target).and_then(|_| node.terms_of(record)) {
+        match NamedDigest::in_target(target).and_then(|_| node.rules_of(record)) {
             Some(terms) => Self::new(&terms, target, record.status),
             None => Self::Passed(Verified { has_matched_digest: false }),
         }
@@ -118,13 +118,13 @@ impl Check {
                 Some(0) => check.finish().map(|_| None)?,
                 _ => Some(check),
             };
-            Ok::<_, Broken>(piece.map(|piece| (piece, (body, check))))
+            Ok::<_, BodyError>(piece.map(|piece| (piece, (body, check))))
         });
         Ok(Body::stream(pieces, length))
     }
 }
 
-impl From<Mismatch> for Broken {
+impl From<Mismatch> for BodyError {
     fn from(mismatch: Mismatch) -> Self {
         Self::Source(mismatch.to_string())
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use shoal_storage::{Key, Stored};
 
-use super::verification::Check;
+use super::verification::DigestCheck;
 use crate::{disk_threads::blocking, node::Node};
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -34,7 +34,7 @@ async fn write(node: &'static Node, key: Key) -> bool {
     let Some(object) = node.store.in_memory(&key) else { return true };
     for entry in object.entries.iter().rev() {
         if !node.invalidator.is_dead(node, &entry.meta)
-            && let Some(proof) = Check::of(node, &entry.meta).passed()
+            && let Some(proof) = DigestCheck::of(node, &entry.meta).passed()
             && let Stored::InMemory(_) = node.cache.put(node, key, entry.clone(), proof).await
         {
             return false;

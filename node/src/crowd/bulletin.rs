@@ -58,12 +58,12 @@ impl Crowds {
         &self,
         node: &'static Node,
         peers: Vec<NodeId>,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Vec<NodeId> {
         let tell = async |peer| {
             let began = Instant::now();
             let answer =
-                peer::trade_bulletins(node, peer, self.bulletin(node, None), patience).await;
+                peer::trade_bulletins(node, peer, self.bulletin(node, None), time_limit).await;
             let condition =
                 answer.as_ref().map_or(Condition::SILENT, |it| it.condition(began.elapsed()));
             self.targets.lock().hear(peer, condition);
@@ -71,7 +71,7 @@ impl Crowds {
             if theirs != self.pins.digest() {
                 let ours = self.bulletin(node, Some(theirs));
                 theirs = self
-                    .read(node, peer::trade_bulletins(node, peer, ours, patience).await.ok()?)
+                    .read(node, peer::trade_bulletins(node, peer, ours, time_limit).await.ok()?)
                     .await;
             }
             (theirs == self.pins.digest()).then_some(peer)

@@ -20,7 +20,7 @@ use arc_swap::ArcSwap;
 pub(crate) use bulletin::{Bulletin, trade};
 use http::{Method, StatusCode};
 use parking_lot::Mutex;
-pub(crate) use redirect::{Arrival, Redirect};
+pub(crate) use redirect::{Redirect, RedirectedRequest};
 use serde::{Deserialize, Serialize};
 use shoal_membership::NodeId;
 use shoal_policy::{
@@ -31,7 +31,7 @@ use shoal_storage::{DataDir, Key};
 pub(crate) use watch::watch;
 
 use crate::{
-    cache::{Answer, Ask, Basis, Hit, largest_body},
+    cache::{Basis, CacheRequest, CacheResponse, Hit, largest_body},
     config::Config,
     node::Node,
 };
@@ -44,14 +44,14 @@ pub(crate) struct Crowds {
     meters: [Mutex<Meter<Key>>; METERS],
     bursts: Mutex<Bursts<Key>>,
     targets: Mutex<Targets<NodeId>>,
-    outlook: ArcSwap<Outlook>,
+    snapshot: ArcSwap<CrowdSnapshot>,
     board: bulletin::Board,
-    pub(crate) pins: pins::Pinboard,
+    pub(crate) pins: pins::PinStore,
 }
 
 /// What requests need to know of the last second, without a lock.
 #[derive(Clone, Default)]
-pub(crate) struct Outlook {
+pub(crate) struct CrowdSnapshot {
     thresholds: Option<Thresholds>,
     /// The demand that peers have counted.
     elsewhere: HashMap<Key, Demand>,
@@ -95,19 +95,19 @@ impl Crowds {
         let bursts = Bursts::new(read_saved(dir, watch::HISTORY)?, config.offload.bandwidth());
         Ok(Self {
             meters: std::array::from_fn(|_| Mutex::new(Meter::new(TRACKED_BY_EACH))),
-            outlook: ArcSwap::from_pointee(Outlook {
+            snapshot: ArcSwap::from_pointee(CrowdSnapshot {
                 thresholds: bursts.thresholds(),
-                ..Outlook::default()
+                ..CrowdSnapshot::default()
             }),
             bursts: Mutex::new(bursts),
             targets: Mutex::default(),
             board: bulletin::Board::default(),
-            pins: pins::Pinboard::open(dir)?,
+            pins: pins::PinStore::open(dir)?,
         })
     }
 
-    pub(crate) fn outlook(&self) -> arc_swap::Guard<std::sync::Arc<Outlook>> {
-        self.outlook.load()
+    pub(crate) fn snapshot(&self) -> arc_swap::Guard<std::sync::Arc<CrowdSnapshot>> {
+        self.snapshot.load()
     }
 
     pub(crate) fn is_fit(&self, node: NodeId) -> bool {
@@ -118,8 +118,8 @@ impl Crowds {
     pub(crate) fn refer(
         &self,
         node: &Node,
-        ask: &Ask,
-        answer: &Answer,
+        ask: &CacheRequest,
+        answer: &CacheResponse,
         entry: NodeId,
     ) -> Option<Referral> {
         let Audience::Client { id, redirect_above } = ask.audience else { return None };
@@ -149,7 +149,13 @@ impl Crowds {
     }
 
     /// For a hit that this node sends in any case.
-    pub(crate) fn note(&self, node: &Node, ask: &Ask, hit: &Hit, client: impl Fn() -> ClientId) {
+    pub(crate) fn note(
+        &self,
+        node: &Node,
+        ask: &CacheRequest,
+        hit: &Hit,
+        client: impl Fn() -> ClientId,
+    ) {
         let wish = match hit {
             _ if ask.audience == Audience::Referred => None,
             Hit::Tailored(answer) => wish(client, ask, answer),
@@ -163,12 +169,12 @@ impl Crowds {
     }
 
     /// Returns the number of nodes that should serve the object.
-    fn count(&self, node: &Node, ask: &Ask, wish: Wish) -> usize {
-        let (key, outlook) = (ask.key, self.outlook.load());
+    fn count(&self, node: &Node, ask: &CacheRequest, wish: Wish) -> usize {
+        let (key, snapshot) = (ask.key, self.snapshot.load());
         let own = self.meters[key.short() as usize % METERS].lock().count(key, wish, ask.arrived);
-        let demand = own + outlook.elsewhere.get(&key).copied().unwrap_or_default();
-        let width = outlook.widths.get(&key).copied().unwrap_or(1);
-        let overrun = outlook.thresholds.filter(|thresholds| thresholds.is_overrun_by(demand));
+        let demand = own + snapshot.elsewhere.get(&key).copied().unwrap_or_default();
+        let width = snapshot.widths.get(&key).copied().unwrap_or(1);
+        let overrun = snapshot.thresholds.filter(|thresholds| thresholds.is_overrun_by(demand));
         let needed = overrun.map_or(1, |thresholds| thresholds.width_for(demand));
 
         let nodes = || node.membership.glance().live_count();
@@ -180,7 +186,7 @@ impl Crowds {
     }
 }
 
-fn wish(client: impl Fn() -> ClientId, ask: &Ask, answer: &Answer) -> Option<Wish> {
+fn wish(client: impl Fn() -> ClientId, ask: &CacheRequest, answer: &CacheResponse) -> Option<Wish> {
     let response = &answer.response;
     let is_shared = ask.method == Method::GET && matches!(answer.basis, Basis::Entry { .. });
     let bytes = response.body().left().filter(|&bytes| is_shared && bytes > COUNTED_ABOVE)?;

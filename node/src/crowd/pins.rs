@@ -11,11 +11,11 @@ use shoal_policy::crowd::{Pins, Spread};
 use shoal_storage::DataDir;
 use tokio::sync::{Mutex, Notify};
 
-use crate::{cache::Ask, disk_threads::saving, node::Node};
+use crate::{cache::CacheRequest, disk_threads::saving, node::Node};
 
 const FILE: &str = "pins.json";
 
-pub(crate) struct Pinboard {
+pub(crate) struct PinStore {
     pins: ArcSwap<Pins>,
     /// Bulletins ask for it all the time.
     digest: AtomicU64,
@@ -23,7 +23,7 @@ pub(crate) struct Pinboard {
     pub(crate) changed: Notify,
 }
 
-impl Pinboard {
+impl PinStore {
     /// Blocks.
     pub(super) fn open(dir: &DataDir) -> Result<Self> {
         let pins: Pins = super::read_saved(dir, FILE)?;
@@ -44,7 +44,7 @@ impl Pinboard {
         self.pins.load().find(site, target).cloned()
     }
 
-    pub(super) fn applies_to(&self, ask: &Ask) -> bool {
+    pub(super) fn applies_to(&self, ask: &CacheRequest) -> bool {
         self.pins.load().find(&ask.site.name, &ask.target).is_some()
     }
 

@@ -5,7 +5,7 @@ use shoal_policy::crowd::Spread;
 use shoal_storage::Key;
 
 use crate::{
-    cache::{Ask, Record},
+    cache::{CacheRequest, Record},
     node::Node,
 };
 
@@ -16,7 +16,7 @@ pub(crate) struct Place {
 }
 
 impl Node {
-    pub(crate) fn place(&self, ask: &Ask) -> Place {
+    pub(crate) fn place(&self, ask: &CacheRequest) -> Place {
         Place {
             slot: ask.site.slot(&ask.key, &ask.target, &ask.terms),
             pin: self.crowds.pins.find(&ask.site.name, &ask.target),

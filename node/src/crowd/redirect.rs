@@ -9,7 +9,7 @@ use shoal_membership::NodeId;
 
 use crate::{
     body::Body,
-    cache::{Answer, Ask, Basis, Handling},
+    cache::{Basis, CacheRequest, CacheResponse, Outcome},
     invalidation::DELIVERY,
     metrics::{METRICS, Tier},
     node::{Node, Settings},
@@ -27,7 +27,7 @@ pub(crate) struct Redirect {
 }
 
 /// A request that has been redirected.
-pub(crate) struct Arrival<'a> {
+pub(crate) struct RedirectedRequest<'a> {
     /// Without the field.
     pub(crate) target: &'a str,
     /// `None` unless the field is this cluster's.
@@ -48,7 +48,13 @@ impl Redirect {
     }
 
     /// To be given in place of `answer`, if the client would be as well served by `to`.
-    pub(crate) fn to(&self, node: &Node, to: NodeId, ask: &Ask, answer: &Answer) -> Option<Answer> {
+    pub(crate) fn to(
+        &self,
+        node: &Node,
+        to: NodeId,
+        ask: &CacheRequest,
+        answer: &CacheResponse,
+    ) -> Option<CacheResponse> {
         let Basis::Entry { tags, .. } = &answer.basis else { return None };
         let (bar, view) = (node.invalidator.bar_for(ask, tags), node.membership.glance());
         // The other node may not know of a write yet, and its writer must read it.
@@ -65,13 +71,13 @@ impl Redirect {
         let headers = response.headers_mut();
         headers.insert(header::LOCATION, format!("{url}{}", self.target).try_into().ok()?);
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        node.signature.sign(headers, Handling::Refused("redirect"));
+        node.signature.sign(headers, Outcome::Refused("redirect"));
         METRICS.redirects.add(1);
-        Some(Answer { response, tier: Tier::Shoal, basis: Basis::Passing })
+        Some(CacheResponse { response, tier: Tier::Shoal, basis: Basis::Passing })
     }
 }
 
-impl<'a> Arrival<'a> {
+impl<'a> RedirectedRequest<'a> {
     pub(crate) fn of(settings: &Settings, uri: &'a http::Uri) -> Option<Self> {
         let field = uri.query()?.rsplit('&').next()?;
         let (proof, whole) = (field.strip_prefix(FIELD)?, uri.path_and_query()?.as_str());

@@ -13,7 +13,7 @@ use shoal_storage::Key;
 use tokio::{sync::mpsc, time::MissedTickBehavior};
 use tracing::{info, warn};
 
-use super::{Crowds, Outlook, bulletin::News};
+use super::{CrowdSnapshot, Crowds, bulletin::News};
 use crate::{disk_threads::saving, metrics::METRICS, node::Node, origin};
 
 pub(super) const HISTORY: &str = "history.json";
@@ -35,7 +35,7 @@ pub(crate) async fn watch(node: &'static Node) {
         ticks.tick().await;
         let now = (Instant::now(), METRICS.requests.sum(|_| true));
         let (elapsed, old, peers) =
-            (now.0 - before.0, crowds.outlook.load_full(), crowds.board.of_peers());
+            (now.0 - before.0, crowds.snapshot.load_full(), crowds.board.of_peers());
         let requests = ((now.1 - before.1) as f64 / elapsed.as_secs_f64()).round() as u32;
         before = now;
 
@@ -45,8 +45,9 @@ pub(crate) async fn watch(node: &'static Node) {
             peers.iter().fold(requests, |sum, news| sum.saturating_add(news.requests));
         let alert =
             offload.sizing().map_or(Alert::Normal, |sizing| lookout.update(all_requests, &sizing));
-        let new = Arc::new(Outlook { alert, ..crowds.judge(node, requests, elapsed, &peers) });
-        crowds.outlook.store(new.clone());
+        let new =
+            Arc::new(CrowdSnapshot { alert, ..crowds.judge(node, requests, elapsed, &peers) });
+        crowds.snapshot.store(new.clone());
         log_changes(&old, &new);
         // All nodes come to the same state, and one speaks for them.
         if alert != old.alert && view.live_peers().all(|peer| peer.id > node.id) {
@@ -85,7 +86,7 @@ impl Crowds {
         requests: u32,
         elapsed: Duration,
         peers: &[News],
-    ) -> Outlook {
+    ) -> CrowdSnapshot {
         let (mut demand, mut top) = (Demand::default(), Vec::new());
         for meter in &self.meters {
             let mut meter = meter.lock();
@@ -126,7 +127,7 @@ impl Crowds {
         top.sort_unstable_by(|a, b| b.1.rate.total_cmp(&a.1.rate));
         top.truncate(TOP);
         *self.board.own.lock() = News { requests, top, widths: own_widths };
-        Outlook {
+        CrowdSnapshot {
             thresholds: bursts.thresholds(),
             elsewhere,
             widths,
@@ -137,7 +138,7 @@ impl Crowds {
     }
 }
 
-impl Outlook {
+impl CrowdSnapshot {
     pub(crate) fn state(&self) -> CrowdState {
         match self.alert {
             Alert::Normal => CrowdState::Normal,
@@ -151,7 +152,7 @@ impl Outlook {
     }
 }
 
-fn log_changes(old: &Outlook, new: &Outlook) {
+fn log_changes(old: &CrowdSnapshot, new: &CrowdSnapshot) {
     if new.alert != old.alert {
         info!(state = %new.state(), "the flash crowd state has changed");
     }

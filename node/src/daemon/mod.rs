@@ -28,7 +28,7 @@ use tracing::{info, warn};
 
 use crate::{
     admin,
-    cache::{self, Cache, Duplicator, Signature},
+    cache::{self, Cache, CacheName, Duplicator},
     clock::{self, Clock},
     config::{Config, Flags},
     crowd::{self, Crowds},
@@ -36,7 +36,7 @@ use crate::{
     front::{self, AccessLog, Door, Load},
     invalidation::{self, Invalidator},
     monitor,
-    node::{Checked, Node},
+    node::{CheckedConfig, Node},
     peer,
 };
 
@@ -50,7 +50,7 @@ struct Ports {
 
 /// Reads and checks the whole configuration, and changes nothing.
 pub fn check(flags: &Flags) -> Result<()> {
-    Checked::new(Config::load(flags)?).map(drop)
+    CheckedConfig::new(Config::load(flags)?).map(drop)
 }
 
 /// Runs a node until it is told to stop.
@@ -60,7 +60,7 @@ pub fn run(flags: &Flags) -> Result<()> {
 
 /// Runs a node within another program, until it is told to stop or `work` ends. Once per process.
 pub fn run_while(flags: &Flags, work: impl AsyncFnOnce(Door) -> Result<()>) -> Result<()> {
-    let checked = Checked::new(Config::load(flags)?)?;
+    let checked = CheckedConfig::new(Config::load(flags)?)?;
     let ports = Ports::claim(&checked.config)?;
     AccessLog::check(&checked.config.log)?;
     logging::start(&checked.config.log);
@@ -89,7 +89,7 @@ pub fn run_while(flags: &Flags, work: impl AsyncFnOnce(Door) -> Result<()>) -> R
 
 async fn live(
     flags: &Flags,
-    checked: Checked,
+    checked: CheckedConfig,
     ports: Ports,
     work: impl AsyncFnOnce(Door) -> Result<()>,
 ) -> Result<(&'static Node, Result<()>)> {
@@ -127,7 +127,7 @@ async fn live(
 /// Opens the data directory, puts the node together and starts its chores. Blocks.
 fn start(
     flags: &Flags,
-    mut checked: Checked,
+    mut checked: CheckedConfig,
     socket: UdpSocket,
     http: SocketAddr,
 ) -> Result<&'static Node> {
@@ -163,7 +163,7 @@ fn start(
     }
 
     let me = identity.member(config, advertised, http);
-    let signature = Signature::new(&me.profile.name);
+    let signature = CacheName::new(&me.profile.name);
     let seeds = config.seeds.iter().map(|seed| seed.0.clone()).collect();
     let options = shoal_membership::Options { me, seeds, remembered: identity.peers.clone() };
     let transport = Transport::new(socket, advertised, &settings.peer_keys())?;
@@ -223,9 +223,9 @@ async fn stop(node: &'static Node, closing: &CancellationToken) {
     closing.cancel();
     node.membership.leave().await;
     node.tasks.close();
-    let patience = node.settings.load().config.http.shutdown_timeout.0;
+    let time_limit = node.settings.load().config.http.shutdown_timeout.0;
     let (finished, ()) =
-        tokio::join!(timeout(patience, node.tasks.wait()), node.invalidator.flush_all(node));
+        tokio::join!(timeout(time_limit, node.tasks.wait()), node.invalidator.flush_all(node));
     if finished.is_err() {
         warn!(
             left = node.tasks.len(),

@@ -8,7 +8,7 @@ use super::identity;
 use crate::{
     config::Config,
     disk_threads::blocking,
-    node::{Checked, Node, Settings},
+    node::{CheckedConfig, Node, Settings},
 };
 
 /// Returns the changed keys that need a restart. On an error, the old settings stay.
@@ -38,7 +38,7 @@ pub(crate) async fn reload(node: &'static Node) -> Result<Vec<String>, String> {
 fn replace_settings(node: &Node) -> Result<Vec<String>> {
     let (old, mut config) = (node.settings.load_full(), Config::load(&node.flags)?);
     let needs_restart = keep_fixed(&mut config, &old);
-    let mut checked = Checked::new(config)?;
+    let mut checked = CheckedConfig::new(config)?;
     crate::front::AccessLog::check(&checked.config.log)?;
     let secret = checked.secret.take().map_or_else(|| identity::own_secret(&node.dir), Ok)?;
     let new = checked.with_secret(secret);

@@ -11,7 +11,7 @@ use super::identity::Identity;
 use crate::{disk_threads::saving, node::Node};
 
 /// How long requests wait for the first peer.
-const JOIN_PATIENCE: Duration = Duration::from_secs(1);
+const JOIN_TIMEOUT: Duration = Duration::from_secs(1);
 /// A view that has not changed for this long is taken to be complete.
 const SETTLING: Duration = Duration::from_millis(150);
 /// How long after taking up keys a node looks beyond the next owner for their objects.
@@ -25,7 +25,7 @@ pub(super) async fn join(node: &'static Node) {
     if has_seeds || !node.membership.view().peers.is_empty() {
         let settled =
             async { while timeout(SETTLING, changes.changed()).await.is_ok() || !has_peer() {} };
-        let _ = timeout(JOIN_PATIENCE, settled).await;
+        let _ = timeout(JOIN_TIMEOUT, settled).await;
         if has_peer() {
             node.invalidator.caught_up_for(node, Stamp::LONG_AGO).await;
         } else {
@@ -69,7 +69,7 @@ impl Node {
         if is_missing_some() {
             let mut changes = self.membership.changes();
             let meeting = async { while is_missing_some() && changes.changed().await.is_ok() {} };
-            let _ = timeout(JOIN_PATIENCE, meeting).await;
+            let _ = timeout(JOIN_TIMEOUT, meeting).await;
         }
     }
 

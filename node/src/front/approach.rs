@@ -5,13 +5,13 @@ use shoal_policy::cache::fields;
 
 use crate::{
     body::Body,
-    cache::{Answer, Ask},
+    cache::{CacheRequest, CacheResponse},
     metrics::Tier,
     node::Node,
     site::{Links, rewrite_links},
 };
 
-pub(super) struct Approach {
+pub(super) struct PublicUrl {
     /// The scheme that the client used, if need be as a trusted proxy reports it.
     pub(super) scheme: &'static str,
     pub(super) host: HeaderValue,
@@ -19,13 +19,13 @@ pub(super) struct Approach {
     pub(super) by_proxy: bool,
 }
 
-impl Approach {
+impl PublicUrl {
     pub(super) fn host(&self) -> &str {
         self.host.to_str().unwrap_or_default()
     }
 
     /// Puts Shoal's URLs in the place of the origin's.
-    pub(super) fn present(&self, node: &Node, ask: &Ask, answer: &mut Answer) {
+    pub(super) fn present(&self, node: &Node, ask: &CacheRequest, answer: &mut CacheResponse) {
         let response = &mut answer.response;
         let rewritten = ask.terms.rewrite_links.clone().filter(|_| is_text(response));
         let locates = |name| matches!(name, &header::LOCATION | &header::CONTENT_LOCATION);

@@ -7,18 +7,18 @@ use shoal_policy::crowd::ClientId;
 use wildmatch::WildMatch;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{client::Client, visit::Visit};
+use super::{client::Client, visit::RequestContext};
 use crate::{
     config::Network,
     crowd::{Audience, Redirect},
     node::Settings,
 };
 
-impl Visit {
+impl RequestContext {
     /// The user agent tells some of the clients behind one address apart.
     pub(super) fn client_id(&self, settings: &Settings, client: &Client) -> ClientId {
         let headers = &self.ask.headers;
-        let address = match client.origin(settings, headers) {
+        let address = match client.address(settings, headers) {
             IpAddr::V4(address) => xxh3_64(&address.octets()),
             IpAddr::V6(address) => xxh3_64(&address.octets()),
         };
@@ -58,7 +58,7 @@ impl Visit {
             offload.no_redirect_agents.iter().any(|it| WildMatch::new(it).matches(agent))
                 || Network::any_contains(
                     &offload.no_redirect_from,
-                    client.origin(settings, &ask.headers),
+                    client.address(settings, &ask.headers),
                 );
         // Clients do not take credentials to another host, and a proxy's client would come back to it.
         let is_bound = ask.headers.contains_key(header::AUTHORIZATION)

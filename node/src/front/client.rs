@@ -31,7 +31,7 @@ impl Client {
     }
 
     /// The nearest address on the request's way that is not a trusted proxy's.
-    pub(super) fn origin(&self, settings: &Settings, request: &HeaderMap) -> IpAddr {
+    pub(super) fn address(&self, settings: &Settings, request: &HeaderMap) -> IpAddr {
         if !self.is_trusted(settings) {
             return self.ip;
         }

@@ -17,13 +17,13 @@ use crate::node::Node;
 const LAST_CALL: Duration = Duration::from_millis(250);
 
 /// For one task.
-pub(super) struct Closing {
+pub(super) struct StopSignal {
     node: &'static Node,
     signal: Pin<Box<WaitForCancellationFutureOwned>>,
     is_registered: bool,
 }
 
-impl Closing {
+impl StopSignal {
     pub(super) fn new(node: &'static Node, token: CancellationToken) -> Self {
         Self { node, signal: Box::pin(token.cancelled_owned()), is_registered: false }
     }

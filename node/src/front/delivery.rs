@@ -18,7 +18,7 @@ pub(super) struct Delivery {
 impl Delivery {
     pub(super) fn new(node: &'static Node, client: &Client, head: &Parts) -> Self {
         let line =
-            node.access_log.begin(head, || client.origin(&node.settings.load(), &head.headers));
+            node.access_log.begin(head, || client.address(&node.settings.load(), &head.headers));
         Self { node, tier: Tier::Shoal, line }
     }
 

@@ -23,13 +23,13 @@ use super::{
     client::Client,
     cork::Cork,
     delivery::Delivery,
-    listener::Session,
+    listener::ConnectionContext,
     reception::{self, Reply},
-    socket::{Socket, Wire, Working},
+    socket::{ClientStream, Socket, Working},
 };
 use crate::{
-    body::{Body, Broken},
-    cache::Answer,
+    body::{Body, BodyError},
+    cache::CacheResponse,
     crowd::OpenTransfer,
     node::Node,
 };
@@ -46,12 +46,12 @@ struct Outgoing {
     /// Held while the body, and not the client, is what is being waited for.
     working: Option<Working>,
     /// A failure is held back for one turn, in which hyper sends what came before it.
-    broken: Option<Broken>,
+    broken: Option<BodyError>,
     _load: Option<OpenTransfer>,
 }
 
-pub(super) async fn serve<T: Wire>(session: Session, socket: Socket<T>) {
-    let Session { node, client, limits, mut closing } = session;
+pub(super) async fn serve<T: ClientStream>(session: ConnectionContext, socket: Socket<T>) {
+    let ConnectionContext { node, client, limits, mut closing } = session;
     let service = service_fn(move |request: Request<Incoming>| {
         let request = request.map(|body| Body::incoming(body, limits.body_timeout.0, ()));
         respond(node, client.clone(), request).map(Ok::<_, Infallible>)
@@ -89,7 +89,7 @@ fn respond(
         Reply::Now(answer) => (Either::Left(std::future::ready(answer)), None),
         Reply::Later(answer) => (Either::Right(answer), Some(client.activity.work())),
     };
-    answer.map(move |Answer { response, tier, .. }| {
+    answer.map(move |CacheResponse { response, tier, .. }| {
         delivery.begin(response.status(), tier);
         response.map(|body| {
             let (_load, _until_here) = (OpenTransfer::of(body.left()), working);
@@ -100,12 +100,12 @@ fn respond(
 
 impl http_body::Body for Outgoing {
     type Data = Bytes;
-    type Error = Broken;
+    type Error = BodyError;
 
     fn poll_frame(
         self: Pin<&mut Self>,
         cx: &mut Context<'_>,
-    ) -> Poll<Option<Result<Frame<Bytes>, Broken>>> {
+    ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         let this = self.get_mut();
         if let Some(broken) = this.broken.take() {
             return Poll::Ready(Some(Err(broken)));

@@ -16,9 +16,9 @@ use tracing::debug;
 
 use super::{
     client::Client,
-    closing::Closing,
+    closing::StopSignal,
     http1, http2,
-    socket::{Duplex, Socket, Wire},
+    socket::{ByteStream, ClientStream, Socket},
 };
 use crate::{config::Limits, metrics::METRICS, node::Node};
 
@@ -36,8 +36,8 @@ impl Door {
     pub async fn serve(self, io: impl AsyncRead + AsyncWrite + Unpin + Send + 'static) {
         let (Self(node), local) = (self, SocketAddr::from(([127, 0, 0, 1], 0)));
         let client = Client::new(local.ip(), local, false);
-        let session = Session::new(node, client, CancellationToken::new());
-        session.speak::<Box<dyn Duplex>>(Box::new(io), false).await;
+        let session = ConnectionContext::new(node, client, CancellationToken::new());
+        session.speak::<Box<dyn ByteStream>>(Box::new(io), false).await;
     }
 }
 
@@ -85,7 +85,9 @@ pub(crate) fn listen(
             }
             Err(_) if is_secure => {}
             Err(refusal) => {
-                tokio::spawn(async move { part_with(&mut stream, &refusal.to_http1()).await });
+                tokio::spawn(
+                    async move { lingering_close(&mut stream, &refusal.to_http1()).await },
+                );
             }
         };
         while let Some(accepted) = closing.run_until_cancelled(accept(&listener)).await {
@@ -109,7 +111,7 @@ async fn connection(
     let tls = node.settings.load().tls.clone().filter(|_| is_secure);
     let Ok(local) = stream.local_addr() else { return };
     let client = Client::new(from.ip().to_canonical(), local, is_secure);
-    let mut session = Session::new(node, client, closing);
+    let mut session = ConnectionContext::new(node, client, closing);
     METRICS.connections_opened.add(1);
 
     if let Some(tls) = tls {
@@ -117,7 +119,7 @@ async fn connection(
             timeout(session.limits.header_timeout.0, TlsAcceptor::from(tls).accept(stream));
         if let Some(Ok(Ok(stream))) = session.closing.unless(Box::pin(handshake)).await {
             let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-            session.speak::<Box<dyn Duplex>>(Box::new(stream), is_http2).await;
+            session.speak::<Box<dyn ByteStream>>(Box::new(stream), is_http2).await;
         }
     } else {
         let mut start = [0; 3];
@@ -130,20 +132,20 @@ async fn connection(
 }
 
 /// What a connection has beside its socket.
-pub(super) struct Session {
+pub(super) struct ConnectionContext {
     pub(super) node: &'static Node,
     pub(super) client: Arc<Client>,
     pub(super) limits: Limits,
-    pub(super) closing: Closing,
+    pub(super) closing: StopSignal,
 }
 
-impl Session {
+impl ConnectionContext {
     fn new(node: &'static Node, client: Client, closing: CancellationToken) -> Self {
         let limits = node.settings.load().config.limits.clone();
-        Self { node, client: Arc::new(client), limits, closing: Closing::new(node, closing) }
+        Self { node, client: Arc::new(client), limits, closing: StopSignal::new(node, closing) }
     }
 
-    async fn speak<T: Wire>(self, io: T, is_http2: bool) {
+    async fn speak<T: ClientStream>(self, io: T, is_http2: bool) {
         let socket = Socket::new(io, self.client.activity.clone(), self.limits.idle_timeout.0);
         match is_http2 {
             true => Box::pin(http2::serve(self, socket)).await,
@@ -153,7 +155,10 @@ impl Session {
 }
 
 /// Closing a socket with unread input resets it, and the client might never see the response.
-pub(super) async fn part_with(io: &mut (impl AsyncRead + AsyncWrite + Unpin), last_words: &[u8]) {
+pub(super) async fn lingering_close(
+    io: &mut (impl AsyncRead + AsyncWrite + Unpin),
+    last_words: &[u8],
+) {
     let turn = LINGERING.try_acquire();
     let farewell = async {
         io.write_all(last_words).await?;

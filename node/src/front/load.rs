@@ -6,7 +6,7 @@ use futures_util::FutureExt;
 use http::StatusCode;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-use crate::{config::Limits, metrics::METRICS, refusal::Refusal};
+use crate::{config::Limits, metrics::METRICS, refusal::HttpError};
 
 pub(crate) struct Load {
     connections: AtomicU32,
@@ -32,11 +32,11 @@ impl Load {
         self.connections.load(Relaxed)
     }
 
-    pub(super) fn admit_connection(&'static self, limits: &Limits) -> Result<Place, Refusal> {
+    pub(super) fn admit_connection(&'static self, limits: &Limits) -> Result<Place, HttpError> {
         let most = limits.connections.get();
         Place::take(&self.connections, most.min(self.affordable)).ok_or_else(|| match most {
             most if most <= self.affordable => busy("connections", most),
-            _ => Refusal::new(
+            _ => HttpError::new(
                 StatusCode::SERVICE_UNAVAILABLE,
                 format!(
                     "over the {} connections that the limit on open files allows",
@@ -46,14 +46,14 @@ impl Load {
         })
     }
 
-    pub(super) fn admit_waiter(&'static self, limits: &Limits) -> Result<Place, Refusal> {
+    pub(super) fn admit_waiter(&'static self, limits: &Limits) -> Result<Place, HttpError> {
         let most = limits.waiting_requests.get();
         Place::take(&self.waiting, most).ok_or_else(|| busy("waiting_requests", most))
     }
 }
 
-fn busy(key: &str, most: u32) -> Refusal {
-    Refusal::limit(StatusCode::SERVICE_UNAVAILABLE, key, most)
+fn busy(key: &str, most: u32) -> HttpError {
+    HttpError::limit(StatusCode::SERVICE_UNAVAILABLE, key, most)
 }
 
 impl Place {

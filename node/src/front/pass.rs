@@ -7,15 +7,15 @@ use shoal_policy::cache::fields;
 
 use super::{
     client::{Client, X_FORWARDED_FOR},
-    visit::Visit,
+    visit::RequestContext,
 };
 use crate::{
     body::Body,
-    cache::{Answer, Ask, Basis, Fate, Handling, Why},
+    cache::{Basis, CacheRequest, CacheResponse, Fate, ForwardReason, Outcome},
     invalidation::Write,
     metrics::Tier,
     node::{Node, Settings},
-    origin::{Fetch, Unanswered},
+    origin::{OriginError, OriginRequest},
     site::LINKED,
 };
 
@@ -23,10 +23,10 @@ pub(super) const X_FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forw
 const X_FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 
 pub(super) struct Passage<'a> {
-    pub(super) visit: &'a mut Visit,
+    pub(super) visit: &'a mut RequestContext,
     pub(super) head: Parts,
     pub(super) body: Body,
-    pub(super) why: Why,
+    pub(super) why: ForwardReason,
     pub(super) is_read: bool,
 }
 
@@ -39,10 +39,13 @@ pub(super) async fn pass(
     settings: &Settings,
     client: &Client,
     passage: Passage<'_>,
-) -> Answer {
+) -> CacheResponse {
     let Passage { visit, head, body, why, is_read } = passage;
     if !is_read && visit.ask.target.starts_with(LINKED) {
-        return Answer::refusal(StatusCode::METHOD_NOT_ALLOWED, "linked hosts can only be read");
+        return CacheResponse::refusal(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "linked hosts can only be read",
+        );
     }
     let upgrades = head.version == Version::HTTP_11 && wants_websocket(&visit.ask.headers);
     let headers = forwarded_fields(visit, settings, client, upgrades);
@@ -51,7 +54,8 @@ pub(super) async fn pass(
     let stream_timeout = settings.config.limits.stream_timeout.0;
     let exchange = async move {
         let method = ask.method.clone();
-        let fetch = Fetch { method, target: &target, headers, body, is_read, stream_timeout };
+        let fetch =
+            OriginRequest { method, target: &target, headers, body, is_read, stream_timeout };
         let mut result = ask.site.upstream.fetch(fetch).await;
         if !is_read {
             invalidate(node, ask, &host, &mut result).await;
@@ -62,7 +66,7 @@ pub(super) async fn pass(
     let result = match is_read {
         true => exchange.await,
         false => node.tasks.spawn(exchange).await.unwrap_or_else(|_| {
-            Err(Unanswered::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping", true))
+            Err(OriginError::new(StatusCode::SERVICE_UNAVAILABLE, "the node is stopping", true))
         }),
     };
 
@@ -70,19 +74,26 @@ pub(super) async fn pass(
         Ok(response) => {
             let status = response.status();
             if status == StatusCode::SWITCHING_PROTOCOLS && !upgrades {
-                return Answer::refusal(StatusCode::BAD_GATEWAY, "the origin switched protocols");
+                return CacheResponse::refusal(
+                    StatusCode::BAD_GATEWAY,
+                    "the origin switched protocols",
+                );
             }
-            (Answer { response, tier: Tier::Origin, basis: Basis::Passing }, Some(status), "passed")
+            (
+                CacheResponse { response, tier: Tier::Origin, basis: Basis::Passing },
+                Some(status),
+                "passed",
+            )
         }
         Err(error) => (error.refusal.into(), None, "no-answer"),
     };
-    let handling = Handling::Forwarded { why, status, fate: Fate::Passed(detail) };
+    let handling = Outcome::Forwarded { why, status, fate: Fate::Passed(detail) };
     node.signature.sign(answer.response.headers_mut(), handling);
     answer
 }
 
 fn forwarded_fields(
-    visit: &mut Visit,
+    visit: &mut RequestContext,
     settings: &Settings,
     client: &Client,
     upgrades: bool,
@@ -110,16 +121,16 @@ fn forwarded_fields(
 /// A write whose outcome is not known counts as one that succeeded.
 async fn invalidate(
     node: &'static Node,
-    ask: Ask,
+    ask: CacheRequest,
     host: &HeaderValue,
-    result: &mut Result<Response<Body>, Unanswered>,
+    result: &mut Result<Response<Body>, OriginError>,
 ) {
     let no_fields = HeaderMap::new();
     let (took_effect, response) = match &*result {
         Ok(response) => (response.status().as_u16() < 400, response.headers()),
         Err(error) => (error.maybe_sent, &no_fields),
     };
-    let Ask { site, terms, method, target, own_writes, .. } = ask;
+    let CacheRequest { site, terms, method, target, own_writes, .. } = ask;
     let (site, terms, method, target) = (&*site, &terms, &method, &target);
     let host = host.to_str().unwrap_or_default();
     let write = Write { site, terms, method, host, target, took_effect, response };

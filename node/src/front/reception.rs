@@ -9,23 +9,23 @@ use super::{
     client::Client,
     pac,
     pass::{self, Passage},
-    visit::Visit,
+    visit::RequestContext,
 };
 use crate::{
     admin,
     body::Body,
-    cache::{self, Answer, Basis, Handling, Hit, Verbatim, Why},
+    cache::{self, Basis, CacheResponse, ForwardReason, Hit, Outcome, Verbatim},
     config::Network,
     metrics::Tier,
     node::{Node, Settings},
-    origin::Unanswered,
-    refusal::Refusal,
+    origin::OriginError,
+    refusal::HttpError,
 };
 
 pub(super) enum Reply {
     Verbatim(Verbatim),
-    Now(Answer),
-    Later(BoxFuture<'static, Answer>),
+    Now(CacheResponse),
+    Later(BoxFuture<'static, CacheResponse>),
 }
 
 /// A hit that needs no waiting is answered here and now.
@@ -36,28 +36,33 @@ pub(super) fn receive(
     body: Body,
 ) -> Reply {
     let settings = node.settings.load();
-    let refused = |refusal: Refusal| {
-        let mut answer = Answer::from(refusal);
-        node.signature.sign(answer.response.headers_mut(), Handling::Refused("refused"));
+    let refused = |refusal: HttpError| {
+        let mut answer = CacheResponse::from(refusal);
+        node.signature.sign(answer.response.headers_mut(), Outcome::Refused("refused"));
         Reply::Now(answer)
     };
     if head.uri == *pac::PATH && head.uri.authority().is_none() && head.method.is_safe() {
-        let asker = client.origin(&settings, &head.headers);
+        let asker = client.address(&settings, &head.headers);
         if pac::is_for(asker) {
             let response = pac::script(node, asker);
-            return Reply::Now(Answer { response, tier: Tier::Shoal, basis: Basis::Passing });
+            return Reply::Now(CacheResponse {
+                response,
+                tier: Tier::Shoal,
+                basis: Basis::Passing,
+            });
         }
     }
-    let mut visit = match Visit::new(node, &settings, client, &mut head) {
+    let mut visit = match RequestContext::new(node, &settings, client, &mut head) {
         Ok(visit) => visit,
         Err(refusal) => return refused(refusal),
     };
-    let is_plain = !visit.ask.is_query() && body.left() == Some(0) && visit.why_pass().is_none();
+    let is_plain =
+        !visit.ask.has_method_with_body() && body.left() == Some(0) && visit.why_pass().is_none();
     if is_plain && let Some(reply) = hit(node, &settings, client, &mut visit) {
         return reply;
     } else if visit.is_going_round() {
         let reason = "the origin leads back to Shoal";
-        return Reply::Now(Answer::refusal(StatusCode::LOOP_DETECTED, reason));
+        return Reply::Now(CacheResponse::refusal(StatusCode::LOOP_DETECTED, reason));
     }
 
     let place = match node.load.admit_waiter(&settings.config.limits) {
@@ -75,12 +80,12 @@ fn hit(
     node: &'static Node,
     settings: &Settings,
     client: &Client,
-    visit: &mut Visit,
+    visit: &mut RequestContext,
 ) -> Option<Reply> {
     if visit.needs_cleaning() {
         visit.clean(settings, client);
     }
-    let hit = cache::hit_at_once(node, &visit.ask)?;
+    let hit = cache::try_hit(node, &visit.ask)?;
     node.crowds.note(node, &visit.ask, &hit, || visit.client_id(settings, client));
     Some(match hit {
         Hit::Verbatim(hit) => Reply::Verbatim(hit),
@@ -97,8 +102,8 @@ fn read(
     settings: &Settings,
     client: &Client,
     head: &Parts,
-    mut visit: Visit,
-) -> impl Future<Output = Answer> + use<> {
+    mut visit: RequestContext,
+) -> impl Future<Output = CacheResponse> + use<> {
     visit.introduce(settings, client, head);
     visit.clean(settings, client);
     let (ask, approach) = (Arc::new(visit.ask), visit.approach);
@@ -116,8 +121,8 @@ async fn sort_out(
     client: Arc<Client>,
     head: Parts,
     mut body: Body,
-    mut visit: Visit,
-) -> Answer {
+    mut visit: RequestContext,
+) -> CacheResponse {
     if head.method == "PURGE" {
         return purge(node, &settings, &client, &visit).await;
     }
@@ -132,13 +137,13 @@ async fn sort_out(
             }
             Ok(Err(large)) => {
                 body = large;
-                Why::Bypass
+                ForwardReason::Bypass
             }
-            Err(broken) => return Unanswered::from(&broken).refusal.into(),
+            Err(broken) => return OriginError::from(&broken).refusal.into(),
         },
-        _ if visit.ask.is_query() => Why::Method,
+        _ if visit.ask.has_method_with_body() => ForwardReason::Method,
         Some(why) if body.left() == Some(0) => why,
-        _ => Why::Bypass,
+        _ => ForwardReason::Bypass,
     };
     let passage = Passage { visit: &mut visit, head, body, why, is_read };
     let mut answer = pass::pass(node, &settings, &client, passage).await;
@@ -146,14 +151,19 @@ async fn sort_out(
     answer
 }
 
-async fn purge(node: &'static Node, settings: &Settings, client: &Client, visit: &Visit) -> Answer {
+async fn purge(
+    node: &'static Node,
+    settings: &Settings,
+    client: &Client,
+    visit: &RequestContext,
+) -> CacheResponse {
     let ask = &visit.ask;
     let is_listed = Network::any_contains(&settings.config.invalidation.purge_from, client.ip);
     if !is_listed && !settings.is_admin(&ask.headers) {
         let reason = "PURGE needs the admin token, or an address in invalidation.purge_from";
-        return Answer::refusal(StatusCode::FORBIDDEN, reason);
+        return CacheResponse::refusal(StatusCode::FORBIDDEN, reason);
     }
     let soft = ask.headers.contains_key("soft-purge");
     let response = admin::json(&admin::purge_url(node, &ask.site, &ask.target, soft).await);
-    Answer { response, tier: Tier::Shoal, basis: Basis::Passing }
+    CacheResponse { response, tier: Tier::Shoal, basis: Basis::Passing }
 }

@@ -36,23 +36,23 @@ pub(super) struct Activity {
 pub(super) struct Working(Arc<Activity>);
 
 /// A client's connection, with or without TLS.
-pub(super) trait Wire: AsyncRead + AsyncWrite + Unpin + Send + 'static {
+pub(super) trait ClientStream: AsyncRead + AsyncWrite + Unpin + Send + 'static {
     /// The socket, if bytes go to it as they are.
     fn plain(&self) -> Option<&TcpStream>;
 }
 
-impl Wire for TcpStream {
+impl ClientStream for TcpStream {
     fn plain(&self) -> Option<&TcpStream> {
         Some(self)
     }
 }
 
 /// Any other stream of bytes.
-pub(super) trait Duplex: AsyncRead + AsyncWrite + Unpin + Send {}
+pub(super) trait ByteStream: AsyncRead + AsyncWrite + Unpin + Send {}
 
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Duplex for T {}
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> ByteStream for T {}
 
-impl Wire for Box<dyn Duplex> {
+impl ClientStream for Box<dyn ByteStream> {
     fn plain(&self) -> Option<&TcpStream> {
         None
     }
@@ -83,7 +83,7 @@ impl Drop for Working {
     }
 }
 
-impl<T: Wire> Socket<T> {
+impl<T: ClientStream> Socket<T> {
     pub(super) fn new(io: T, activity: Arc<Activity>, idle_timeout: Duration) -> Self {
         Self {
             io,
@@ -167,7 +167,7 @@ impl<T: Wire> Socket<T> {
     }
 }
 
-impl<T: Wire> AsyncRead for Socket<T> {
+impl<T: ClientStream> AsyncRead for Socket<T> {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
@@ -178,7 +178,7 @@ impl<T: Wire> AsyncRead for Socket<T> {
     }
 }
 
-impl<T: Wire> AsyncWrite for Socket<T> {
+impl<T: ClientStream> AsyncWrite for Socket<T> {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,

@@ -11,20 +11,20 @@ use tokio::{
     time::timeout,
 };
 
-/// Copies bytes both ways, until both sides have ended or neither has spoken for `patience`.
+/// Copies bytes both ways, until both sides have ended or neither has spoken for `time_limit`.
 /// `early` is what the client has sent already.
 pub(super) async fn tunnel(
     client: impl AsyncRead + AsyncWrite,
     early: Bytes,
     origin: OnUpgrade,
-    patience: Duration,
+    time_limit: Duration,
 ) {
     let Ok(origin) = origin.await else { return };
     let (near, far, moved) = (split(client), split(TokioIo::new(origin)), Notify::new());
     let up = pump(AsyncReadExt::chain(&early[..], near.0), far.1, &moved);
     tokio::select! {
         _ = async { tokio::try_join!(up, pump(far.0, near.1, &moved)) } => {}
-        () = async { while timeout(patience, moved.notified()).await.is_ok() {} } => {}
+        () = async { while timeout(time_limit, moved.notified()).await.is_ok() {} } => {}
     }
 }
 

@@ -6,17 +6,17 @@ use shoal_api::ByteSize;
 use shoal_policy::{cache::fields, invalidation::take_cookie};
 
 use super::{
-    approach::Approach,
+    approach::PublicUrl,
     client::{Client, X_FORWARDED_FOR},
     pass,
 };
 use crate::{
-    cache::{Ask, Why},
+    cache::{CacheRequest, ForwardReason},
     config::{Cookies, Limits},
-    crowd::{Arrival, Audience},
+    crowd::{Audience, RedirectedRequest},
     node::{Node, Settings},
     origin::VIA,
-    refusal::Refusal,
+    refusal::HttpError,
     site::{Address, LINKED},
 };
 
@@ -24,25 +24,25 @@ use crate::{
 const MAX_HOPS: usize = 8;
 
 /// A request whose site is known.
-pub(super) struct Visit {
-    pub(super) ask: Ask,
-    pub(super) approach: Approach,
+pub(super) struct RequestContext {
+    pub(super) ask: CacheRequest,
+    pub(super) approach: PublicUrl,
     pub(super) was_redirected: bool,
     /// The target before the rules for its query were applied, if they changed it.
     pub(super) raw_target: Option<String>,
     is_clean: bool,
 }
 
-impl Visit {
+impl RequestContext {
     /// Takes the fields out of `head`.
     pub(super) fn new(
         node: &Node,
         settings: &Settings,
         client: &Client,
         head: &mut Parts,
-    ) -> Result<Self, Refusal> {
+    ) -> Result<Self, HttpError> {
         check_limits(head, &settings.config.limits)?;
-        let arrival = Arrival::of(settings, &head.uri);
+        let arrival = RedirectedRequest::of(settings, &head.uri);
         let first_host = arrival.as_ref().and_then(|arrival| arrival.host.clone());
         let audience = if first_host.is_some() { Audience::Referred } else { Audience::Nobody };
         let host = first_host.map_or_else(|| host_of(head, client), Ok)?;
@@ -53,7 +53,7 @@ impl Visit {
         let target = match head.uri.path_and_query().map(|target| target.as_str()) {
             Some("*") if head.method == Method::OPTIONS => "/",
             Some(target) if target.starts_with('/') => target,
-            _ => return Err(Refusal::new(StatusCode::BAD_REQUEST, "the target must be a path")),
+            _ => return Err(HttpError::new(StatusCode::BAD_REQUEST, "the target must be a path")),
         };
         let (was_redirected, target) = (arrival.is_some(), arrival.map_or(target, |it| it.target));
         let (site, target) = settings.sites.route(Address { host: host_text, target, by_proxy })?;
@@ -71,14 +71,14 @@ impl Visit {
         let own_writes =
             cookie.map(|value| node.invalidator.read_cookie(node, settings, &value, arrived));
         let key = site.key(host_text, &canonical, &[]);
-        let mut ask = Ask::new(site.clone(), terms, key, canonical, headers, arrived);
+        let mut ask = CacheRequest::new(site.clone(), terms, key, canonical, headers, arrived);
         (ask.method, ask.own_writes) = (head.method.clone(), own_writes.unwrap_or_default());
         ask.audience = audience;
         let reported =
             client.is_trusted(settings).then(|| ask.headers.get(pass::X_FORWARDED_PROTO));
         let is_secure = reported.flatten().map_or(client.is_secure, |scheme| scheme == "https");
         let scheme = if is_secure { "https" } else { "http" };
-        let approach = Approach { scheme, host, by_proxy };
+        let approach = PublicUrl { scheme, host, by_proxy };
         Ok(Self { ask, approach, was_redirected, raw_target, is_clean: false })
     }
 
@@ -88,21 +88,21 @@ impl Visit {
     }
 
     /// Why a read must not use the cache, if it must not.
-    pub(super) fn why_pass(&self) -> Option<Why> {
-        let Ask { terms, headers, .. } = &self.ask;
+    pub(super) fn why_pass(&self) -> Option<ForwardReason> {
+        let CacheRequest { terms, headers, .. } = &self.ask;
         let has = |name| headers.contains_key(name);
         if terms.bypass || (terms.cookies == Cookies::Bypass && has(header::COOKIE)) {
-            return Some(Why::Bypass);
+            return Some(ForwardReason::Bypass);
         }
         // RFC 9111 §4.3.2: these conditions are not for a cache to evaluate.
         let is_for_origin = |name| matches!(name, &header::IF_MATCH | &header::IF_UNMODIFIED_SINCE);
         (headers.keys().any(is_for_origin) || pass::wants_websocket(headers))
-            .then_some(Why::Request)
+            .then_some(ForwardReason::Request)
     }
 
     /// Whether the fields, as they are, might choose another variant than they would once cleaned.
     pub(super) fn needs_cleaning(&self) -> bool {
-        let Ask { terms, headers, .. } = &self.ask;
+        let CacheRequest { terms, headers, .. } = &self.ask;
         terms.reads_body()
             || (terms.cookies == Cookies::Strip && headers.contains_key(header::COOKIE))
             || headers.keys().any(|name| fields::is_unkeyed(name.as_str()))
@@ -114,7 +114,7 @@ impl Visit {
             return;
         }
         let chain = client.forwarded_for(settings, &self.ask.headers);
-        let Ask { site, terms, headers, .. } = &mut self.ask;
+        let CacheRequest { site, terms, headers, .. } = &mut self.ask;
         fields::remove_hop_by_hop(headers);
         fields::remove_where(headers, |name| match name {
             "host" | "expect" | "content-length" => true,
@@ -140,7 +140,7 @@ impl Visit {
 }
 
 /// On HTTP/1 the size of the fields was checked as they came.
-fn check_limits(head: &Parts, limits: &Limits) -> Result<(), Refusal> {
+fn check_limits(head: &Parts, limits: &Limits) -> Result<(), HttpError> {
     let too_large = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
     let size = || {
         head.headers
@@ -150,20 +150,20 @@ fn check_limits(head: &Parts, limits: &Limits) -> Result<(), Refusal> {
     };
     let target = head.uri.path_and_query().map_or(0, |target| target.as_str().len());
     if head.method == Method::CONNECT || head.method == Method::TRACE {
-        Err(Refusal::new(StatusCode::METHOD_NOT_ALLOWED, "Shoal neither tunnels nor traces"))
+        Err(HttpError::new(StatusCode::METHOD_NOT_ALLOWED, "Shoal neither tunnels nor traces"))
     } else if ByteSize(target as u64) > limits.url_length {
-        Err(Refusal::limit(StatusCode::URI_TOO_LONG, "url_length", limits.url_length))
+        Err(HttpError::limit(StatusCode::URI_TOO_LONG, "url_length", limits.url_length))
     } else if head.headers.len() > limits.header_count.get().into() {
-        Err(Refusal::limit(too_large, "header_count", limits.header_count))
+        Err(HttpError::limit(too_large, "header_count", limits.header_count))
     } else if head.version == Version::HTTP_2 && ByteSize(size() as u64) > limits.header_size {
-        Err(Refusal::limit(too_large, "header_size", limits.header_size))
+        Err(HttpError::limit(too_large, "header_size", limits.header_size))
     } else {
         Ok(())
     }
 }
 
 /// RFC 9112 §3.2.
-fn host_of(head: &Parts, client: &Client) -> Result<HeaderValue, Refusal> {
+fn host_of(head: &Parts, client: &Client) -> Result<HeaderValue, HttpError> {
     let mut fields = head.headers.get_all(header::HOST).into_iter();
     let host = match (head.uri.authority(), fields.next(), fields.next()) {
         (_, _, Some(_)) => None,
@@ -178,5 +178,5 @@ fn host_of(head: &Parts, client: &Client) -> Result<HeaderValue, Refusal> {
     host.filter(|host: &HeaderValue| {
         (1..=300).contains(&host.len()) && host.as_bytes().iter().all(is_plain)
     })
-    .ok_or_else(|| Refusal::new(StatusCode::BAD_REQUEST, "the request needs one valid Host"))
+    .ok_or_else(|| HttpError::new(StatusCode::BAD_REQUEST, "the request needs one valid Host"))
 }

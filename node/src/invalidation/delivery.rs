@@ -22,7 +22,7 @@ pub(super) const MAX_EXCHANGES: usize = 1024;
 
 /// An exchange, and what else its sender has to say about itself.
 #[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Gossip {
+pub(crate) struct MarkExchange {
     from: NodeId,
     exchange: Exchange,
     caught_up: bool,
@@ -70,8 +70,8 @@ impl Invalidator {
     pub(crate) async fn trade(
         &'static self,
         node: &'static Node,
-        theirs: Gossip,
-    ) -> Option<Gossip> {
+        theirs: MarkExchange,
+    ) -> Option<MarkExchange> {
         let position = theirs.exchange.position.clone();
         let needs_durable = theirs.is_saved.is_absent() && theirs.exchange.marks() > 0;
         self.take_in(node, theirs);
@@ -208,12 +208,12 @@ impl Invalidator {
         Some(heard)
     }
 
-    fn gossip(&self, node: &Node, say: impl FnOnce(&Ledger, Stamp) -> Exchange) -> Gossip {
+    fn gossip(&self, node: &Node, say: impl FnOnce(&Ledger, Stamp) -> Exchange) -> MarkExchange {
         let (ledger, clock) = (self.ledger.lock(), node.clock.now());
         let exchange = say(&ledger, clock);
         METRICS.marks_sent.add(exchange.marks() as u64);
         let caught_up = self.trust.is_caught_up(clock);
-        Gossip {
+        MarkExchange {
             from: node.id,
             exchange,
             caught_up,
@@ -224,7 +224,7 @@ impl Invalidator {
     }
 
     /// Says whether any mark was new.
-    fn take_in(&self, node: &Node, theirs: Gossip) -> bool {
+    fn take_in(&self, node: &Node, theirs: MarkExchange) -> bool {
         let now = node.clock.now();
         self.peer(theirs.from).known.lock().clock = Some((theirs.log, theirs.clock, now));
         let new = self.ledger.lock().receive(theirs.exchange, now);

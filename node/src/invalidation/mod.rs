@@ -18,7 +18,7 @@ use std::{
 use anyhow::Result;
 use arc_swap::ArcSwap;
 use dashmap::DashMap;
-pub(crate) use delivery::{Gossip, deliver};
+pub(crate) use delivery::{MarkExchange, deliver};
 use parking_lot::Mutex;
 use shoal_membership::NodeId;
 use shoal_policy::{
@@ -35,7 +35,7 @@ pub(crate) use trust::{keep_watch, track_overdue};
 pub(crate) use writes::{DELIVERY, Write};
 
 use crate::{
-    cache::{Ask, Facts, Record},
+    cache::{CacheMeta, CacheRequest, Record},
     clock::Clock,
     config::Config,
     node::Node,
@@ -98,7 +98,7 @@ impl Invalidator {
     }
 
     /// What the marks say about using `record` for `ask`.
-    pub(crate) fn verdict_for(&self, ask: &Ask, record: &Record, now: Stamp) -> Verdict {
+    pub(crate) fn verdict_for(&self, ask: &CacheRequest, record: &Record, now: Stamp) -> Verdict {
         // A record from the future was stored under a clock that has since been lost.
         if record.cleared > now + Duration::from_secs(1) {
             return Verdict::Dead;
@@ -132,14 +132,19 @@ impl Invalidator {
     }
 
     /// The times that an answer to `ask` with these tags must clear.
-    pub(crate) fn bar_for(&self, ask: &Ask, tags: &[Fingerprint]) -> Bar {
+    pub(crate) fn bar_for(&self, ask: &CacheRequest, tags: &[Fingerprint]) -> Bar {
         let marked =
             with_subject(Some(&ask.site), &ask.site.name, &ask.target, tags, |s| self.marks.bar(s));
         marked.max(ask.bar).max(ask.own_writes_bar(tags)).map(|time| time.min(ask.arrived))
     }
 
     /// The same for the answer of a peer that has this node's marks up to `acknowledged`.
-    pub(crate) fn bar_beyond(&self, ask: &Ask, tags: &[Fingerprint], acknowledged: Epoch) -> Bar {
+    pub(crate) fn bar_beyond(
+        &self,
+        ask: &CacheRequest,
+        tags: &[Fingerprint],
+        acknowledged: Epoch,
+    ) -> Bar {
         let marked = with_subject(Some(&ask.site), &ask.site.name, &ask.target, tags, |subject| {
             self.marks.bar_beyond(subject, acknowledged)
         });
@@ -150,7 +155,7 @@ impl Invalidator {
     pub(crate) fn verdict_beyond(
         &self,
         node: &Node,
-        facts: &Facts,
+        facts: &CacheMeta,
         requested: Stamp,
         acknowledged: Epoch,
     ) -> Verdict {
@@ -162,7 +167,7 @@ impl Invalidator {
     pub(crate) fn import(
         &self,
         node: &Node,
-        facts: &Facts,
+        facts: &CacheMeta,
         requested: Stamp,
         acknowledged: Epoch,
     ) -> Option<Imported> {
@@ -228,7 +233,7 @@ impl Invalidator {
     }
 }
 
-impl Ask {
+impl CacheRequest {
     fn own_writes_bar(&self, tags: &[Fingerprint]) -> Bar {
         if self.own_writes.is_empty() {
             return Bar::default();
@@ -240,7 +245,7 @@ impl Ask {
     }
 }
 
-fn with_subject_of<T>(node: &Node, facts: &Facts, judge: impl FnOnce(&Subject<'_>) -> T) -> T {
+fn with_subject_of<T>(node: &Node, facts: &CacheMeta, judge: impl FnOnce(&Subject<'_>) -> T) -> T {
     let settings = node.settings.load();
     let site = settings.sites.named(&facts.site).map(|site| &**site);
     with_subject(site, &facts.site, &facts.target, &facts.tags, judge)

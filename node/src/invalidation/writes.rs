@@ -11,12 +11,12 @@ use shoal_policy::{
 
 use super::Invalidator;
 use crate::{
-    cache::Facts,
+    cache::CacheMeta,
     config::ReadYourWrites,
     metrics::METRICS,
     node::{Node, Settings},
     origin::resolve,
-    site::{Site, Terms, path_of, split_url},
+    site::{PathRules, Site, path_of, split_url},
 };
 
 /// How long after its TTI a cookie still speaks for a mark, which may be slow to arrive.
@@ -28,7 +28,7 @@ const WITHDRAWAL: Duration = Duration::from_secs(1);
 /// An unsafe request that has been to the origin.
 pub(crate) struct Write<'a> {
     pub(crate) site: &'a Site,
-    pub(crate) terms: &'a Terms,
+    pub(crate) terms: &'a PathRules,
     pub(crate) method: &'a Method,
     pub(crate) host: &'a str,
     pub(crate) target: &'a str,
@@ -87,7 +87,7 @@ impl Invalidator {
             return None;
         }
         let by_cookie = settings.config.invalidation.read_your_writes == ReadYourWrites::Client;
-        let in_crowd = node.crowds.outlook().alert == Alert::Detected && !write.terms.has_own_tti;
+        let in_crowd = node.crowds.snapshot().alert == Alert::Detected && !write.terms.has_own_tti;
         let flash_tti = settings.config.flash_tti.filter(|_| in_crowd);
         let (tti, now) = (flash_tti.map_or(write.terms.tti, |tti| tti.0), node.clock.now());
         for selector in &selectors {
@@ -122,7 +122,12 @@ impl Invalidator {
     }
 
     /// Ends, on every node, the entries for a URL that were requested before `time`.
-    pub(crate) async fn withdraw(&'static self, node: &'static Node, facts: &Facts, time: Stamp) {
+    pub(crate) async fn withdraw(
+        &'static self,
+        node: &'static Node,
+        facts: &CacheMeta,
+        time: Stamp,
+    ) {
         let selector = Selector::Url { site: facts.site.clone(), target: facts.target.clone() };
         let mark = Mark { selector, strength: Strength::Hard };
         self.ledger.lock().publish(mark, time - Duration::from_micros(1));

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use crate::site::below;
 
 /// How long an origin that failed is tried last.
-const SHUN: Duration = Duration::from_secs(5);
+const DOWN_TIME: Duration = Duration::from_secs(5);
 
 pub(super) struct Endpoint {
     scheme: Scheme,
@@ -63,11 +63,11 @@ impl Endpoint {
         below(&self.base, path)
     }
 
-    pub(super) fn is_shunned(&self) -> bool {
-        self.failed_at.lock().is_some_and(|at| at.elapsed() < SHUN)
+    pub(super) fn is_marked_down(&self) -> bool {
+        self.failed_at.lock().is_some_and(|at| at.elapsed() < DOWN_TIME)
     }
 
-    pub(super) fn shun(&self) {
+    pub(super) fn mark_down(&self) {
         *self.failed_at.lock() = Some(Instant::now());
     }
 }

@@ -3,15 +3,15 @@
 use http::{Method, Response, StatusCode, header};
 use shoal_policy::cache::{ContentRange, names_a_slice, unasked_transfer_coding};
 
-use super::Unanswered;
+use super::OriginError;
 
 /// Corrects the head where its meaning is plain, and refuses the response where it is not.
 pub(super) fn check<B>(
     method: &Method,
     had_range: bool,
     response: &mut Response<B>,
-) -> Result<(), Unanswered> {
-    let refuse = |reason: String| Err(Unanswered::new(StatusCode::BAD_GATEWAY, reason, true));
+) -> Result<(), OriginError> {
+    let refuse = |reason: String| Err(OriginError::new(StatusCode::BAD_GATEWAY, reason, true));
     let has_body =
         *method != Method::HEAD && !matches!(response.status().as_u16(), ..200 | 204 | 304);
     if let Some(coding) = unasked_transfer_coding(response.headers()).filter(|_| has_body) {

@@ -22,14 +22,14 @@ use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, h
 use hyper::body::Incoming;
 pub(crate) use pool::{post_json, read_certificates};
 pub(crate) use redirect::resolve;
-use replay::Replay;
+use replay::ReplayableBody;
 use shoal_policy::cache::fields;
 use tokio::{sync::Semaphore, time::timeout};
 use tracing::debug;
-pub(crate) use unanswered::Unanswered;
+pub(crate) use unanswered::OriginError;
 
 use crate::{
-    body::{Body, Broken, root_cause},
+    body::{Body, BodyError, root_cause},
     config::SiteConfig,
     metrics::METRICS,
     site::{Hosts, LINKED},
@@ -37,22 +37,22 @@ use crate::{
 
 const MAX_REDIRECTS: usize = 5;
 /// How long a request waits for its turn under the cap on fetches.
-const QUEUE_PATIENCE: Duration = Duration::from_secs(30);
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) const VIA: HeaderValue = HeaderValue::from_static("1.1 shoal");
 
-pub(crate) struct Upstream {
+pub(crate) struct HttpOrigin {
     endpoints: Vec<Endpoint>,
     reads: pool::Pool,
     writes: pool::Pool,
     turns: Arc<Semaphore>,
-    patience: Duration,
+    time_limit: Duration,
     credentials: Option<HeaderValue>,
     tokens: Option<Tokens>,
     follows: Hosts,
 }
 
 /// A request for the origin. Its fields are sent as they are.
-pub(crate) struct Fetch<'a> {
+pub(crate) struct OriginRequest<'a> {
     pub(crate) method: Method,
     pub(crate) target: &'a str,
     pub(crate) headers: HeaderMap,
@@ -63,7 +63,7 @@ pub(crate) struct Fetch<'a> {
     pub(crate) stream_timeout: Duration,
 }
 
-impl Upstream {
+impl HttpOrigin {
     /// Reads the files that the site names. Blocks.
     pub(crate) fn new(site: &SiteConfig) -> Result<Self> {
         ensure!(!site.origins.is_empty(), "it has no origin; set `origins`, or give --origin URL");
@@ -81,7 +81,7 @@ impl Upstream {
             reads: pool::new(site, pool::IDLE_FOR_READS)?,
             writes: pool::new(site, pool::IDLE_FOR_WRITES)?,
             turns: Arc::new(Semaphore::new(site.max_fetches.get() as usize)),
-            patience: site.response_timeout.0,
+            time_limit: site.response_timeout.0,
             credentials: site.credentials_file.as_deref().map(credentials::read).transpose()?,
             tokens: (site.token_exchange == Some(true)).then(Tokens::new),
             follows: Hosts::new(follows).context("follow_redirects")?,
@@ -107,15 +107,19 @@ impl Upstream {
     }
 
     /// The response comes without hop-by-hop fields, unless it switches protocols.
-    pub(crate) async fn fetch(&self, fetch: Fetch<'_>) -> Result<Response<Body>, Unanswered> {
-        let turn = timeout(QUEUE_PATIENCE, self.turns.clone().acquire_owned()).await;
+    pub(crate) async fn fetch(
+        &self,
+        fetch: OriginRequest<'_>,
+    ) -> Result<Response<Body>, OriginError> {
+        let turn = timeout(QUEUE_TIMEOUT, self.turns.clone().acquire_owned()).await;
         let turn = turn.ok().and_then(Result::ok).ok_or_else(|| {
             let reason = "the site has as many fetches open as its max_fetches allows";
-            Unanswered::new(StatusCode::SERVICE_UNAVAILABLE, reason, false)
+            OriginError::new(StatusCode::SERVICE_UNAVAILABLE, reason, false)
         })?;
-        let Fetch { method, target, mut headers, body, is_read, stream_timeout } = fetch;
+        let OriginRequest { method, target, mut headers, body, is_read, stream_timeout } = fetch;
         headers.append(header::VIA, VIA);
-        let mut errand = Errand { method, headers, body: Replay::new(body), is_read };
+        let mut errand =
+            ReplayableRequest { method, headers, body: ReplayableBody::new(body), is_read };
 
         let began = Instant::now();
         let answered = self.first_answer(target, &errand).await;
@@ -133,25 +137,25 @@ impl Upstream {
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             tidy(response.headers_mut());
         }
-        let (patience, turn) =
-            if is_stream { (stream_timeout, None) } else { (self.patience, Some(turn)) };
-        Ok(response.map(|body| counted(Body::incoming(body, patience, turn))))
+        let (time_limit, turn) =
+            if is_stream { (stream_timeout, None) } else { (self.time_limit, Some(turn)) };
+        Ok(response.map(|body| counted(Body::incoming(body, time_limit, turn))))
     }
 
     /// Tries the origins in order, those that failed lately last.
     async fn first_answer(
         &self,
         target: &str,
-        errand: &Errand,
-    ) -> Result<(Uri, Response<Incoming>), Unanswered> {
-        let bad_url = |_| Unanswered::new(StatusCode::BAD_REQUEST, "the URL is not valid", false);
+        errand: &ReplayableRequest,
+    ) -> Result<(Uri, Response<Incoming>), OriginError> {
+        let bad_url = |_| OriginError::new(StatusCode::BAD_REQUEST, "the URL is not valid", false);
         if let Some((scheme, rest)) = target.strip_prefix(LINKED).and_then(|t| t.split_once('/')) {
             let uri: Uri =
                 format!("{scheme}://{rest}").try_into().map_err(|_| ()).map_err(bad_url)?;
             return Ok((uri.clone(), self.send_to(&uri, errand).await?));
         }
         let mut endpoints: Vec<_> = self.endpoints.iter().collect();
-        endpoints.sort_by_key(|endpoint| endpoint.is_shunned());
+        endpoints.sort_by_key(|endpoint| endpoint.is_marked_down());
         let mut last = Err(bad_url(()));
         for endpoint in endpoints {
             let uri = endpoint.uri(target).map_err(|_| ()).map_err(bad_url)?;
@@ -165,7 +169,7 @@ impl Upstream {
                 last = answer.map(|response| (uri, response));
             }
             if failed {
-                endpoint.shun();
+                endpoint.mark_down();
             }
             if !failed || !may_repeat || !errand.body.can_repeat() {
                 break;
@@ -178,8 +182,8 @@ impl Upstream {
         &self,
         mut uri: Uri,
         mut response: Response<Incoming>,
-        errand: &mut Errand,
-    ) -> Result<Response<Incoming>, Unanswered> {
+        errand: &mut ReplayableRequest,
+    ) -> Result<Response<Incoming>, OriginError> {
         let personal = errand.headers.contains_key(header::AUTHORIZATION);
         let mut redirects = Vec::new();
         while let Some(next) = redirect::destination(&uri, &response)
@@ -187,7 +191,7 @@ impl Upstream {
         {
             if redirects.len() == MAX_REDIRECTS {
                 let reason = format!("the origin redirects more than {MAX_REDIRECTS} times");
-                return Err(Unanswered::new(StatusCode::BAD_GATEWAY, reason, true));
+                return Err(OriginError::new(StatusCode::BAD_GATEWAY, reason, true));
             }
             let followed = self.send_to(&next, errand).await?;
             redirects.push(std::mem::replace(&mut response, followed).into_parts().0.headers);
@@ -200,7 +204,11 @@ impl Upstream {
     }
 
     /// Credentials go to the site's own origins, and to no other host.
-    async fn send_to(&self, uri: &Uri, errand: &Errand) -> Result<Response<Incoming>, Unanswered> {
+    async fn send_to(
+        &self,
+        uri: &Uri,
+        errand: &ReplayableRequest,
+    ) -> Result<Response<Incoming>, OriginError> {
         let authority = uri.authority().map(|authority| authority.as_str()).unwrap_or_default();
         if !self.endpoints.iter().any(|endpoint| endpoint.is_at(authority)) {
             let mut headers = errand.headers.clone();
@@ -220,8 +228,8 @@ impl Upstream {
     async fn send_with_proof(
         &self,
         uri: &Uri,
-        errand: &Errand,
-    ) -> Result<Response<Incoming>, Unanswered> {
+        errand: &ReplayableRequest,
+    ) -> Result<Response<Incoming>, OriginError> {
         let with = |proof: Option<HeaderValue>| async move {
             let mut headers = errand.headers.clone();
             headers.extend(proof.map(|proof| (header::AUTHORIZATION, proof)));
@@ -241,10 +249,15 @@ impl Upstream {
         let url = credentials::token_url(uri, refused.headers())?;
         let headers: HeaderMap =
             self.credentials.iter().map(|proof| (header::AUTHORIZATION, proof.clone())).collect();
-        let body = Replay::new(Body::EMPTY);
-        let errand = Errand { method: Method::GET, headers: HeaderMap::new(), body, is_read: true };
+        let body = ReplayableBody::new(Body::EMPTY);
+        let errand = ReplayableRequest {
+            method: Method::GET,
+            headers: HeaderMap::new(),
+            body,
+            is_read: true,
+        };
         let grant = self.send(&url, &headers, &errand).await.ok()?.into_body();
-        let grant = Body::incoming(grant, self.patience, ()).gather(1 << 20).await.ok()?.ok()?;
+        let grant = Body::incoming(grant, self.time_limit, ()).gather(1 << 20).await.ok()?.ok()?;
         tokens.accept(uri.path(), &grant)
     }
 
@@ -252,8 +265,8 @@ impl Upstream {
         &self,
         uri: &Uri,
         headers: &HeaderMap,
-        errand: &Errand,
-    ) -> Result<Response<Incoming>, Unanswered> {
+        errand: &ReplayableRequest,
+    ) -> Result<Response<Incoming>, OriginError> {
         match self.send_once(uri, headers.clone(), errand).await {
             Err(error) if error.hung_up && errand.is_read && errand.body.can_repeat() => {
                 Box::pin(self.send_once(uri, headers.clone(), errand)).await
@@ -266,8 +279,8 @@ impl Upstream {
         &self,
         uri: &Uri,
         headers: HeaderMap,
-        errand: &Errand,
-    ) -> Result<Response<Incoming>, Unanswered> {
+        errand: &ReplayableRequest,
+    ) -> Result<Response<Incoming>, OriginError> {
         let mut request = Request::new(errand.body.body());
         (*request.method_mut(), *request.uri_mut()) = (errand.method.clone(), uri.clone());
         *request.headers_mut() = headers;
@@ -275,17 +288,17 @@ impl Upstream {
 
         let mut response = if errand.is_read { &self.reads } else { &self.writes }.request(request);
         loop {
-            match timeout(self.patience, &mut response).await {
+            match timeout(self.time_limit, &mut response).await {
                 Ok(Ok(response)) => return Ok(response),
                 Ok(Err(error)) => {
                     debug!(host = uri.host(), error = root_cause(&error), "an origin failed");
-                    return Err(Unanswered::from(&error));
+                    return Err(OriginError::from(&error));
                 }
                 // The origin's time begins when it has the whole request.
-                Err(_) if errand.body.moved_within(self.patience) => {}
+                Err(_) if errand.body.moved_within(self.time_limit) => {}
                 Err(_) => {
-                    let reason = format!("the origin did not answer within {:?}", self.patience);
-                    return Err(Unanswered::new(StatusCode::GATEWAY_TIMEOUT, reason, true));
+                    let reason = format!("the origin did not answer within {:?}", self.time_limit);
+                    return Err(OriginError::new(StatusCode::GATEWAY_TIMEOUT, reason, true));
                 }
             }
         }
@@ -293,10 +306,10 @@ impl Upstream {
 }
 
 /// A request that may be sent to several URLs.
-struct Errand {
+struct ReplayableRequest {
     method: Method,
     headers: HeaderMap,
-    body: Replay,
+    body: ReplayableBody,
     is_read: bool,
 }
 
@@ -321,7 +334,7 @@ fn tidy(headers: &mut HeaderMap) {
 
 fn counted(body: Body) -> Body {
     let length = body.left();
-    let count = |piece: &Result<bytes::Bytes, Broken>| {
+    let count = |piece: &Result<bytes::Bytes, BodyError>| {
         METRICS.origin_bytes.add(piece.as_ref().map_or(0, |piece| piece.len() as u64));
     };
     if length == Some(0) { body } else { Body::stream(body.inspect(count), length) }

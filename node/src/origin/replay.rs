@@ -12,13 +12,13 @@ use parking_lot::Mutex;
 use crate::body::Body;
 
 /// A request body that can be offered again, unless some of it has been streamed.
-pub(super) enum Replay {
+pub(super) enum ReplayableBody {
     Whole(bytes::Bytes),
     /// With the time at which it last yielded a piece.
     Stream(Arc<Mutex<(Body, Option<Instant>)>>),
 }
 
-impl Replay {
+impl ReplayableBody {
     pub(super) fn new(body: Body) -> Self {
         match body {
             Body::Whole(bytes) => Self::Whole(bytes),

@@ -5,36 +5,36 @@ use std::{borrow::Cow, error::Error, io};
 use http::StatusCode;
 
 use crate::{
-    body::{Broken, root_cause},
-    refusal::Refusal,
+    body::{BodyError, root_cause},
+    refusal::HttpError,
 };
 
 #[derive(Clone, Debug)]
-pub(crate) struct Unanswered {
-    pub(crate) refusal: Refusal,
+pub(crate) struct OriginError {
+    pub(crate) refusal: HttpError,
     /// The origin may have acted on the request all the same.
     pub(crate) maybe_sent: bool,
     /// The connection closed, as an idle one may at any moment.
     pub(super) hung_up: bool,
 }
 
-impl Unanswered {
+impl OriginError {
     pub(crate) fn new(
         status: StatusCode,
         reason: impl Into<Cow<'static, str>>,
         maybe_sent: bool,
     ) -> Self {
-        Self { refusal: Refusal::new(status, reason), maybe_sent, hung_up: false }
+        Self { refusal: HttpError::new(status, reason), maybe_sent, hung_up: false }
     }
 }
 
-impl From<&hyper_util::client::legacy::Error> for Unanswered {
+impl From<&hyper_util::client::legacy::Error> for OriginError {
     fn from(error: &hyper_util::client::legacy::Error) -> Self {
         let causes = || std::iter::successors(error.source(), |&cause| cause.source());
         let kind =
             causes().find_map(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind);
         let cause = root_cause(error);
-        if let Some(upload) = causes().find_map(|cause| cause.downcast_ref::<Broken>()) {
+        if let Some(upload) = causes().find_map(|cause| cause.downcast_ref::<BodyError>()) {
             return upload.into();
         }
         let timed_out = kind == Some(io::ErrorKind::TimedOut);
@@ -51,10 +51,10 @@ impl From<&hyper_util::client::legacy::Error> for Unanswered {
 }
 
 /// The client's own body broke off.
-impl From<&Broken> for Unanswered {
-    fn from(upload: &Broken) -> Self {
+impl From<&BodyError> for OriginError {
+    fn from(upload: &BodyError) -> Self {
         match upload {
-            Broken::Stalled => {
+            BodyError::Stalled => {
                 let reason = "the request's body paused for longer than limits.body_timeout";
                 Self::new(StatusCode::REQUEST_TIMEOUT, reason, true)
             }

@@ -14,24 +14,27 @@ use super::{
 };
 use crate::{
     body::Body,
-    cache::{Answer, Ask, Copy, LookOptions, Offer, Uptake, Version, Wanted},
+    cache::{
+        CacheRequest, CacheResponse, EntryDescription, LookOptions, Offer, OfferReply,
+        VariantSelector, Version,
+    },
     codec::{Appended, Fields},
     crowd::{Bulletin, Referral},
-    invalidation::Gossip,
+    invalidation::MarkExchange,
     metrics::{METRICS, Tier},
     node::Node,
 };
 
 /// A peer that answers packets, but not these questions in this time, has a stuck disk.
-const LOOK_PATIENCE: Duration = Duration::from_secs(3);
-const MARKS_PATIENCE: Duration = Duration::from_secs(5);
+const LOOK_TIMEOUT: Duration = Duration::from_secs(3);
+const MARKS_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(crate) async fn fetch(
     node: &Node,
     peer: NodeId,
-    ask: &Ask,
+    ask: &CacheRequest,
     bar: Bar,
-) -> Result<(Answer, Option<Referral>), Failure> {
+) -> Result<(CacheResponse, Option<Referral>), Failure> {
     let asked = node.clock.now();
     let age =
         |tou| (tou != Stamp::NEVER).then(|| Age::of_update(tou, asked, node.clock.steady_since));
@@ -68,17 +71,17 @@ pub(crate) async fn fetch(
     }
     let tier = if head.tier.is_hit() { Tier::Peer } else { head.tier };
     let basis = head.basis.map(|age| node.clock.request_time(age, asked));
-    Ok((Answer { response, tier, basis }, referral))
+    Ok((CacheResponse { response, tier, basis }, referral))
 }
 
 pub(crate) async fn look(
     node: &Node,
     peer: NodeId,
     key: Key,
-    wanted: Wanted,
-) -> Result<Option<Copy>, Failure> {
+    wanted: VariantSelector,
+) -> Result<Option<EntryDescription>, Failure> {
     let options = Appended(Some(LookOptions { takes_doubtful: true }));
-    within(LOOK_PATIENCE, call(node, peer, &Request::Look { key, wanted, options })).await
+    within(LOOK_TIMEOUT, call(node, peer, &Request::Look { key, wanted, options })).await
 }
 
 pub(crate) async fn read(
@@ -99,42 +102,42 @@ pub(crate) async fn read(
     Ok(flow::receive(call, length))
 }
 
-pub(crate) async fn offer(node: &Node, peer: NodeId, offer: Offer) -> Result<Uptake, Failure> {
+pub(crate) async fn offer(node: &Node, peer: NodeId, offer: Offer) -> Result<OfferReply, Failure> {
     Ok(call(node, peer, &Request::Offer(offer)).await?.0)
 }
 
 pub(crate) async fn trade_marks(
     node: &Node,
     peer: NodeId,
-    ours: Gossip,
-) -> Result<Gossip, Failure> {
-    within(MARKS_PATIENCE, call(node, peer, &Request::Marks(ours))).await
+    ours: MarkExchange,
+) -> Result<MarkExchange, Failure> {
+    within(MARKS_TIMEOUT, call(node, peer, &Request::Marks(ours))).await
 }
 
 pub(crate) async fn trade_bulletins(
     node: &Node,
     peer: NodeId,
     ours: Bulletin,
-    patience: Duration,
+    time_limit: Duration,
 ) -> Result<Bulletin, Failure> {
-    within(patience, call(node, peer, &Request::Bulletin(ours))).await
+    within(time_limit, call(node, peer, &Request::Bulletin(ours))).await
 }
 
 pub(crate) async fn admin(
     node: &Node,
     peer: NodeId,
     json: Vec<u8>,
-    patience: Duration,
+    time_limit: Duration,
 ) -> Result<Vec<u8>, Failure> {
-    within(patience, call(node, peer, &Request::Admin(json))).await
+    within(time_limit, call(node, peer, &Request::Admin(json))).await
 }
 
 async fn within<T>(
-    patience: Duration,
+    time_limit: Duration,
     call: impl Future<Output = Result<(T, Call), Failure>>,
 ) -> Result<T, Failure> {
-    let late = |_| Failure::broken(format!("no answer within {patience:?}"));
-    Ok(tokio::time::timeout(patience, call).await.map_err(late)??.0)
+    let late = |_| Failure::broken(format!("no answer within {time_limit:?}"));
+    Ok(tokio::time::timeout(time_limit, call).await.map_err(late)??.0)
 }
 
 async fn call<T: DeserializeOwned>(

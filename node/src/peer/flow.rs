@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, SemaphorePermit, mpsc};
 
 use super::Pace;
 use crate::{
-    body::{Body, Broken},
+    body::{Body, BodyError},
     crowd::OpenTransfer,
     metrics::METRICS,
     node::Node,
@@ -47,7 +47,7 @@ pub(super) async fn send(
                 next = body.try_next() => match next {
                     Ok(Some(piece)) => piece,
                     Ok(None) => return Ok(()),
-                    Err(Broken::Cluster(_)) => return Err(NODE_FAILED),
+                    Err(BodyError::Cluster(_)) => return Err(NODE_FAILED),
                     Err(_) => return Err(SOURCE_FAILED),
                 },
                 _ = send.stopped() => return Err(NODE_FAILED),
@@ -83,7 +83,7 @@ pub(super) fn receive(call: Call, length: Option<u64>) -> Body {
 
 /// Copies bytes out of QUIC as they arrive. Left there for a slow client, each packet would keep
 /// alive the whole batch that the kernel delivered it in.
-async fn unpack(mut recv: RecvStream, arrived: mpsc::Sender<Result<Bytes, Broken>>) {
+async fn unpack(mut recv: RecvStream, arrived: mpsc::Sender<Result<Bytes, BodyError>>) {
     loop {
         let mut packets = [const { Bytes::new() }; 64];
         let read = tokio::select! {
@@ -95,9 +95,9 @@ async fn unpack(mut recv: RecvStream, arrived: mpsc::Sender<Result<Bytes, Broken
             Ok(Some(count)) => Ok(packets[..count].concat().into()),
             Ok(None) => Ok(Bytes::new()),
             Err(ReadError::Reset(SOURCE_FAILED)) => {
-                Err(Broken::Source("the origin's response broke off".into()))
+                Err(BodyError::Source("the origin's response broke off".into()))
             }
-            Err(error) => Err(Broken::Cluster(error.to_string())),
+            Err(error) => Err(BodyError::Cluster(error.to_string())),
         };
         packets.fill(Bytes::new());
         let is_last = !piece.as_ref().is_ok_and(|piece: &Bytes| !piece.is_empty());
@@ -110,7 +110,7 @@ async fn unpack(mut recv: RecvStream, arrived: mpsc::Sender<Result<Bytes, Broken
 struct Inflow {
     send: SendStream,
     /// An empty piece is the end.
-    pieces: mpsc::Receiver<Result<Bytes, Broken>>,
+    pieces: mpsc::Receiver<Result<Bytes, BodyError>>,
     watch: Watch,
     window: usize,
     /// Bytes read since the last grant.
@@ -119,12 +119,12 @@ struct Inflow {
 }
 
 impl Inflow {
-    async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
+    async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
         if self.taken >= self.window / 4 {
             self.grant().await;
         }
         let lost =
-            |why: &dyn std::fmt::Display| Broken::Cluster(format!("the peer is lost: {why}"));
+            |why: &dyn std::fmt::Display| BodyError::Cluster(format!("the peer is lost: {why}"));
         let piece = self.watch.over(self.pieces.recv()).await.map_err(|error| lost(&error))?;
         let piece = piece.ok_or_else(|| lost(&"this node is stopping"))??;
         self.taken += piece.len();

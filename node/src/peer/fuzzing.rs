@@ -10,9 +10,9 @@ use shoal_policy::{
 
 use super::wire::{Head, Request, frame};
 use crate::{
-    cache::{Copy, Uptake, Wanted},
+    cache::{EntryDescription, OfferReply, VariantSelector},
     codec::{self, Fields},
-    invalidation::Gossip,
+    invalidation::MarkExchange,
 };
 
 /// The first byte picks the kind of message that the rest is read as.
@@ -21,14 +21,14 @@ pub fn peer_frame(data: &[u8]) {
     match kind % 8 {
         0 => match message(bytes) {
             Some(Request::Fetch(fetch)) => fields(&fetch.fields),
-            Some(Request::Look { wanted: Wanted::For(wanted), .. }) => fields(&wanted),
+            Some(Request::Look { wanted: VariantSelector::For(wanted), .. }) => fields(&wanted),
             _ => {}
         },
         1 => answer::<Head>(bytes).into_iter().for_each(|head| fields(&head.fields)),
-        2 => _ = answer::<Option<Copy>>(bytes),
+        2 => _ = answer::<Option<EntryDescription>>(bytes),
         3 => _ = answer::<Option<u64>>(bytes),
-        4 => _ = answer::<Uptake>(bytes),
-        5 => _ = answer::<Gossip>(bytes),
+        4 => _ = answer::<OfferReply>(bytes),
+        5 => _ = answer::<MarkExchange>(bytes),
         6 => message(bytes).into_iter().for_each(exchange),
         _ => fields(&codec::decode(&codec::encode(&bytes)).expect("any bytes")),
     }

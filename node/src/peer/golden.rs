@@ -10,10 +10,10 @@ use serde_json::Value;
 
 use super::wire::{Head, Request, frame};
 use crate::{
-    cache::{Copy, Uptake},
+    cache::{EntryDescription, OfferReply},
     codec,
     crowd::Bulletin,
-    invalidation::Gossip,
+    invalidation::MarkExchange,
 };
 
 type Reply<T> = Result<T, String>;
@@ -50,10 +50,10 @@ fn every_message_is_written_and_read_as_its_golden_bytes() {
         match sample.kind {
             "request" => sample.assert_is::<Request>(),
             "fetch" => sample.assert_is::<Reply<Head>>(),
-            "look" => sample.assert_is::<Reply<Option<Copy>>>(),
+            "look" => sample.assert_is::<Reply<Option<EntryDescription>>>(),
             "read" => sample.assert_is::<Reply<Option<u64>>>(),
-            "offer" => sample.assert_is::<Reply<Uptake>>(),
-            "marks" => sample.assert_is::<Reply<Gossip>>(),
+            "offer" => sample.assert_is::<Reply<OfferReply>>(),
+            "marks" => sample.assert_is::<Reply<MarkExchange>>(),
             "admin" => sample.assert_is::<Reply<Vec<u8>>>(),
             "bulletin" => sample.assert_is::<Reply<Bulletin>>(),
             other => panic!("{other} is no kind of message"),

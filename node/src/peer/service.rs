@@ -16,14 +16,14 @@ use super::{
 use crate::{
     admin,
     body::Body,
-    cache::{self, Answer, Ask, Hit, Holdings, Version},
+    cache::{self, CacheRequest, CacheResponse, Hit, Lookup, Version},
     codec::Fields,
     crowd,
     disk_threads::unless_hung,
     node::Node,
 };
 
-const REQUEST_PATIENCE: Duration = Duration::from_secs(30);
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
 
 struct Caller {
     node: &'static Node,
@@ -44,7 +44,7 @@ pub(crate) async fn serve(node: &'static Node, mut connections: mpsc::Receiver<C
 impl Caller {
     async fn serve(mut self) {
         let node = self.node;
-        let request = tokio::time::timeout(REQUEST_PATIENCE, wire::receive(&mut self.recv)).await;
+        let request = tokio::time::timeout(REQUEST_TIMEOUT, wire::receive(&mut self.recv)).await;
         let asked = node.clock.now();
         match request {
             Ok(Ok(Request::Fetch(fetch))) => {
@@ -70,7 +70,7 @@ impl Caller {
                     None => self.refuse("it cannot save invalidations").await,
                 }
             }
-            Ok(Ok(Request::Admin(json))) => match Box::pin(admin::obey(node, &json)).await {
+            Ok(Ok(Request::Admin(json))) => match Box::pin(admin::execute(node, &json)).await {
                 Ok(json) => self.answer(json).await,
                 Err(reason) => self.refuse(reason).await,
             },
@@ -82,10 +82,10 @@ impl Caller {
         }
     }
 
-    async fn fetch(&mut self, ask: Arc<Ask>, peers: usize, entry: NodeId) {
+    async fn fetch(&mut self, ask: Arc<CacheRequest>, peers: usize, entry: NodeId) {
         let (node, asked) = (self.node, ask.arrived);
         let age = |tor| Age::of_request(tor, asked, node.clock.steady_since);
-        let answer = match cache::hit_at_once(node, &ask) {
+        let answer = match cache::try_hit(node, &ask) {
             // Crowds are counted only for larger ones.
             Some(Hit::Verbatim(hit)) if hit.body().len() <= flow::FIRST_CREDIT => {
                 let head = Head {
@@ -116,7 +116,7 @@ impl Caller {
             }
         };
         let referral = node.crowds.refer(node, &ask, &answer, entry);
-        let Answer { response, tier, basis } = answer;
+        let CacheResponse { response, tier, basis } = answer;
         let (head, body) = response.into_parts();
         let (follows, body) = match (referral, body) {
             (Some(referral), _) => (Follows::Referral(referral), None),
@@ -146,7 +146,7 @@ impl Caller {
         pace: Pace,
         relays: Option<Relays>,
     ) {
-        let holdings = Holdings::of(self.node, key).await;
+        let holdings = Lookup::of(self.node, key).await;
         let Some(held) = holdings.all().filter(|held| held.record.facts.version == version).last()
         else {
             return self.refuse("it no longer has that version").await;
@@ -177,7 +177,7 @@ impl Caller {
     }
 }
 
-fn ask_of(node: &Node, fetch: Fetch, arrived: Stamp) -> Result<Ask, &'static str> {
+fn ask_of(node: &Node, fetch: Fetch, arrived: Stamp) -> Result<CacheRequest, &'static str> {
     let site = node.settings.load().sites.named(&fetch.site).ok_or("it has no such site")?.clone();
     let headers = fetch.fields.unpack().ok_or("the fields are not valid")?;
     let time = |age: Age| age.update_time(arrived, node.clock.steady_since);
@@ -186,12 +186,12 @@ fn ask_of(node: &Node, fetch: Fetch, arrived: Stamp) -> Result<Ask, &'static str
         return Err("the target is not valid");
     }
     let terms = site.terms(&fetch.target);
-    Ok(Ask {
+    Ok(CacheRequest {
         method: fetch.method.parse().map_err(|_| "the method is not valid")?,
         query: fetch.query,
         bar: Bar { hard, soft, doubt },
         silent: fetch.silent,
         audience: fetch.audience,
-        ..Ask::new(site, terms, fetch.key, fetch.target, headers, arrived)
+        ..CacheRequest::new(site, terms, fetch.key, fetch.target, headers, arrived)
     })
 }

@@ -13,10 +13,10 @@ use shoal_policy::Age;
 use shoal_storage::Key;
 
 use crate::{
-    cache::{Basis, LookOptions, Offer, Version, Wanted},
+    cache::{Basis, LookOptions, Offer, VariantSelector, Version},
     codec::{self, Appended, Fields},
     crowd::{Audience, Bulletin, Referral},
-    invalidation::Gossip,
+    invalidation::MarkExchange,
     metrics::Tier,
 };
 
@@ -25,10 +25,10 @@ use crate::{
 pub(super) enum Request {
     /// Answer this read, from your cache or the origin. Gives a [`Head`] and a body.
     Fetch(Fetch),
-    /// Describe what you hold. Gives an optional `Copy`.
+    /// Describe what you hold. Gives an optional `EntryDescription`.
     Look {
         key: Key,
-        wanted: Wanted,
+        wanted: VariantSelector,
         #[serde(default, skip_serializing_if = "Appended::is_absent")]
         options: Appended<LookOptions>,
     },
@@ -42,10 +42,10 @@ pub(super) enum Request {
         #[serde(default, skip_serializing_if = "Appended::is_absent")]
         relays: Appended<Relays>,
     },
-    /// Gives an `Uptake`.
+    /// Gives an `OfferReply`.
     Offer(Offer),
-    /// Gives a [`Gossip`] in return.
-    Marks(Gossip),
+    /// Gives a [`MarkExchange`] in return.
+    Marks(MarkExchange),
     /// An admin command in JSON, which tolerates fields that one side does not know. Gives JSON.
     Admin(Vec<u8>),
     /// Gives a [`Bulletin`] in return.

@@ -9,7 +9,7 @@ use http::{HeaderMap, HeaderValue, StatusCode, header};
 use percent_encoding::percent_decode_str;
 
 use super::{Site, SiteRef};
-use crate::refusal::Refusal;
+use crate::refusal::HttpError;
 
 /// How the target of a link to another host starts.
 pub(crate) const LINKED: &str = "/_shoal/";
@@ -20,7 +20,7 @@ pub(crate) struct LinkKeys(pub(crate) Vec<[u8; 32]>);
 
 impl LinkKeys {
     /// Checks a linked target, and returns it without its MAC, which is no part of its key.
-    pub(crate) fn open(&self, site: &Site, target: &str) -> Result<String, Refusal> {
+    pub(crate) fn open(&self, site: &Site, target: &str) -> Result<String, HttpError> {
         let mut parts = target.strip_prefix(LINKED).unwrap_or_default().splitn(4, '/');
         let mut next = || parts.next().unwrap_or_default();
         let (mac, scheme, host, path) = (u128::from_str_radix(next(), 16), next(), next(), next());
@@ -29,7 +29,9 @@ impl LinkKeys {
         let signed = self.0.iter().any(|key| mac == Ok(sign(key, site, scheme, host)));
         match signed && site.links_to(host) {
             true => Ok(format!("{LINKED}{scheme}/{host}/{path}")),
-            false => Err(Refusal::new(StatusCode::FORBIDDEN, "no index of this site links there")),
+            false => {
+                Err(HttpError::new(StatusCode::FORBIDDEN, "no index of this site links there"))
+            }
         }
     }
 }

@@ -18,19 +18,19 @@ pub(crate) use rewrite::rewrite_links;
 use shoal_membership::Slot;
 use shoal_policy::invalidation::{Conflicts, WriteRule};
 use shoal_storage::Key;
-use terms::Rules;
-pub(crate) use terms::{Terms, path_of};
+use terms::RuleSet;
+pub(crate) use terms::{PathRules, path_of};
 
 use crate::{
     config::{Config, SiteConfig},
-    origin::Upstream,
-    refusal::Refusal,
+    origin::HttpOrigin,
+    refusal::HttpError,
     stripe::{STRIPES, stripe},
 };
 
 pub(crate) struct Site {
     pub(crate) name: String,
-    pub(crate) upstream: Arc<Upstream>,
+    pub(crate) upstream: Arc<HttpOrigin>,
     pub(crate) conflicts: Conflicts,
     pub(crate) pass_host: bool,
     hosts: Hosts,
@@ -38,7 +38,7 @@ pub(crate) struct Site {
     /// Empty, or a path without its last slash.
     prefix: String,
     strip_prefix: bool,
-    rules: Rules,
+    rules: RuleSet,
 }
 
 /// In the order in which they are tried: those with hosts first, then by the longest prefix.
@@ -103,25 +103,25 @@ impl Sites {
     }
 
     /// The site that takes a request, and the target as that site knows it.
-    pub(crate) fn route<'a>(&self, to: Address<'a>) -> Result<(&SiteRef, Cow<'a, str>), Refusal> {
+    pub(crate) fn route<'a>(&self, to: Address<'a>) -> Result<(&SiteRef, Cow<'a, str>), HttpError> {
         let (site, target) = (self.all().iter())
             .find_map(|site| Some((site, site.take(to)?)))
             .ok_or_else(|| self.why_not(to))?;
         let confined =
             !site.prefix.is_empty() || !site.rules.is_empty() || site.upstream.has_base();
         if confined && climbs(path_of(&target)) {
-            return Err(Refusal::new(StatusCode::BAD_REQUEST, "the path has a . or .. segment"));
+            return Err(HttpError::new(StatusCode::BAD_REQUEST, "the path has a . or .. segment"));
         }
         Ok((site, target))
     }
 
-    fn why_not(&self, to: Address<'_>) -> Refusal {
+    fn why_not(&self, to: Address<'_>) -> HttpError {
         if self.all().iter().any(|site| site.answers_for(to)) {
-            Refusal::new(StatusCode::NOT_FOUND, "no site serves this path")
+            HttpError::new(StatusCode::NOT_FOUND, "no site serves this path")
         } else if to.by_proxy {
-            Refusal::new(StatusCode::FORBIDDEN, "no site lists this host; Shoal is no open proxy")
+            HttpError::new(StatusCode::FORBIDDEN, "no site lists this host; Shoal is no open proxy")
         } else {
-            Refusal::new(StatusCode::MISDIRECTED_REQUEST, "no site lists this host")
+            HttpError::new(StatusCode::MISDIRECTED_REQUEST, "no site lists this host")
         }
     }
 }
@@ -155,7 +155,7 @@ impl Site {
         });
         Ok(Self {
             name: name.to_owned(),
-            upstream: Arc::new(Upstream::new(site)?),
+            upstream: Arc::new(HttpOrigin::new(site)?),
             conflicts: Conflicts::new(&site.reads, &writes.collect::<Vec<_>>())?,
             pass_host: site.pass_host,
             hosts: Hosts::new(&site.hosts).context("hosts")?,
@@ -163,11 +163,11 @@ impl Site {
                 .context("link_hosts")?,
             prefix: prefix.to_owned(),
             strip_prefix: site.strip_prefix,
-            rules: Rules::new(config, site)?,
+            rules: RuleSet::new(config, site)?,
         })
     }
 
-    pub(crate) fn terms(&self, target: &str) -> Terms {
+    pub(crate) fn terms(&self, target: &str) -> PathRules {
         self.rules.terms(target)
     }
 
@@ -181,7 +181,7 @@ impl Site {
         key_of(&self.name, if self.pass_host { host } else { "" }, target, query)
     }
 
-    pub(crate) fn slot(&self, key: &Key, target: &str, terms: &Terms) -> Slot {
+    pub(crate) fn slot(&self, key: &Key, target: &str, terms: &PathRules) -> Slot {
         Slot(terms.placed_by(target).map_or(*key, |prefix| self.key("", prefix, &[])).short())
     }
 

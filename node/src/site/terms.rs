@@ -15,7 +15,7 @@ use crate::config::{Config, Cookies, Query, Rule, SiteConfig};
 const MAX_QUERY_SIZE: u64 = 1 << 20;
 
 #[derive(Clone, Debug)]
-pub(crate) struct Terms {
+pub(crate) struct PathRules {
     pub(crate) storage: StorageRules,
     /// Of `storage`. Every hit compares it with that of its entry.
     pub(crate) storage_id: RulesId,
@@ -37,8 +37,8 @@ pub(crate) struct Terms {
 }
 
 /// Every matching rule applies. Of two that set one key, the earlier wins.
-pub(super) struct Rules {
-    base: Terms,
+pub(super) struct RuleSet {
+    base: PathRules,
     rules: Vec<Compiled>,
 }
 
@@ -50,7 +50,7 @@ struct Compiled {
     drop_query: Option<Arc<[WildMatch]>>,
 }
 
-impl Rules {
+impl RuleSet {
     pub(super) fn new(config: &Config, site: &SiteConfig) -> Result<Self> {
         let cache = CacheRules {
             max_heuristic: config.cache.max_heuristic.0,
@@ -59,7 +59,7 @@ impl Rules {
             ..CacheRules::default()
         };
         let storage = StorageRules { cache, is_mirror: site.preset.is_some(), has_digest: false };
-        let base = Terms {
+        let base = PathRules {
             storage,
             storage_id: storage.id(),
             bypass: false,
@@ -85,7 +85,7 @@ impl Rules {
         self.rules.is_empty()
     }
 
-    pub(super) fn terms(&self, target: &str) -> Terms {
+    pub(super) fn terms(&self, target: &str) -> PathRules {
         let mut terms = self.base.clone();
         if !self.rules.is_empty() {
             // Decoded, so that no other spelling of a path escapes its rule.
@@ -126,7 +126,7 @@ impl Compiled {
         })
     }
 
-    fn apply(&self, terms: &mut Terms) {
+    fn apply(&self, terms: &mut PathRules) {
         fn set<T>(term: &mut T, value: Option<impl Into<T>>) {
             if let Some(value) = value {
                 *term = value.into();
@@ -168,7 +168,7 @@ impl Compiled {
     }
 }
 
-impl Terms {
+impl PathRules {
     /// The target under which a read is cached, and for which the origin is asked.
     pub(crate) fn canonical<'a>(&self, target: &'a str) -> Cow<'a, str> {
         if self.query == Query::Keep && self.drop_query.is_none() {
@@ -210,8 +210,8 @@ pub(crate) fn path_of(target: &str) -> &str {
 mod tests {
     use super::*;
 
-    fn rules(text: &str) -> Rules {
-        Rules::new(&Config::default(), &toml::from_str::<SiteConfig>(text).unwrap()).unwrap()
+    fn rules(text: &str) -> RuleSet {
+        RuleSet::new(&Config::default(), &toml::from_str::<SiteConfig>(text).unwrap()).unwrap()
     }
 
     #[test]

@@ -14,7 +14,7 @@ use std::{
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::{BODY_CHARGE, CHUNK, ChunkIndex, Shelf, chunk_charge, closing::OpenFile};
+use super::{BODY_CHARGE, BlobStore, CHUNK, ChunkIndex, chunk_charge, closing::OpenFile};
 use crate::codec::{BodyRow, ChunkRow};
 
 /// Names a body file. Random, so never used twice.
@@ -24,7 +24,7 @@ pub struct BodyId(pub(crate) u64);
 /// A process has at most one of these for each file, so all users see the same chunks.
 pub struct BodyFile {
     pub(super) id: BodyId,
-    pub(super) shelf: Weak<Shelf>,
+    pub(super) blobs: Weak<BlobStore>,
     pub(super) state: Mutex<State>,
     pub(super) gone: AtomicBool,
 }
@@ -121,9 +121,9 @@ impl State {
 
 impl Drop for BodyFile {
     fn drop(&mut self) {
-        if let Some(shelf) = self.shelf.upgrade() {
+        if let Some(blobs) = self.blobs.upgrade() {
             let abandoned = self.state.get_mut().row.refs == 0 && !self.is_gone();
-            shelf.released(self.id, abandoned);
+            blobs.released(self.id, abandoned);
         }
     }
 }

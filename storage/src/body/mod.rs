@@ -1,15 +1,15 @@
 //! Bodies in files: written a chunk at a time, checked by hash, and shared by content.
 
+mod blobs;
 mod closing;
 mod file;
 mod reader;
-mod shelf;
 mod usage;
 mod writer;
 
+pub(crate) use blobs::BlobStore;
 pub use file::{BodyFile, BodyId};
 pub use reader::BodyReader;
-pub(crate) use shelf::Shelf;
 pub use writer::BodyWriter;
 
 /// The unit in which a file is filled and hashed, in bytes. Part of the data format.

@@ -32,8 +32,8 @@ impl BodyReader {
         if let Some(reader) = Self::join(body) {
             return Ok(reader);
         }
-        let shelf = body.shelf.upgrade().ok_or(Error::Gone)?;
-        match File::options().read(true).write(true).open(shelf.path(body.id)) {
+        let blobs = body.blobs.upgrade().ok_or(Error::Gone)?;
+        match File::options().read(true).write(true).open(blobs.path(body.id)) {
             Ok(file) => Ok(Self::with_file(body.clone(), file)),
             Err(_) if body.is_gone() => Err(Error::Gone),
             Err(error) if error.kind() == ErrorKind::NotFound => Err(condemn(body, "is missing")),
@@ -141,9 +141,9 @@ impl AsFd for BodyReader {
 }
 
 fn condemn(body: &BodyFile, fault: &str) -> Error {
-    if let Some(shelf) = body.shelf.upgrade().filter(|_| !body.is_gone()) {
-        warn!(file = %shelf.path(body.id).display(), "dropped a body file that {fault}");
-        shelf.condemn(body);
+    if let Some(blobs) = body.blobs.upgrade().filter(|_| !body.is_gone()) {
+        warn!(file = %blobs.path(body.id).display(), "dropped a body file that {fault}");
+        blobs.condemn(body);
     }
     Error::Damaged
 }

@@ -2,7 +2,7 @@
 
 use std::{os::unix::fs::FileExt, sync::Arc};
 
-use super::{BodyFile, BodyReader, CHUNK, ChunkIndex, Shelf};
+use super::{BlobStore, BodyFile, BodyReader, CHUNK, ChunkIndex};
 use crate::{Error, codec::ChunkRow};
 
 /// While one exists, the body is not evicted. A body that no entry ever uses is deleted.
@@ -25,7 +25,7 @@ impl BodyWriter {
     }
 
     /// The data goes first, so a crash cannot leave a row that vouches for unwritten bytes.
-    pub(crate) fn write(&self, shelf: &Shelf, offset: u64, bytes: &[u8]) -> Result<(), Error> {
+    pub(crate) fn write(&self, blobs: &BlobStore, offset: u64, bytes: &[u8]) -> Result<(), Error> {
         let length = bytes.len() as u64;
         let fits = match self.body().length() {
             Some(total) => length == CHUNK.min(total.saturating_sub(offset)),
@@ -39,7 +39,7 @@ impl BodyWriter {
         }
         self.0.file.write_all_at(bytes, offset)?;
         let row = ChunkRow { length: length as u32, hash: blake3::hash(bytes).into() };
-        shelf.record_chunk(self.body(), ChunkIndex::containing(offset), row)
+        blobs.record_chunk(self.body(), ChunkIndex::containing(offset), row)
     }
 }
 

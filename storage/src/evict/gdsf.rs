@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Arrival, Facts, Order, Slot, Standing, put};
+use super::{Arrival, ItemMeta, Order, Slot, Standing, put};
 
 #[derive(Default)]
 pub(super) struct Gdsf {
@@ -34,7 +34,7 @@ impl Gdsf {
 }
 
 impl Order for Gdsf {
-    fn insert(&mut self, slot: Slot, facts: Facts, _: Arrival) {
+    fn insert(&mut self, slot: Slot, facts: ItemMeta, _: Arrival) {
         self.place(slot, facts.size, 1);
     }
 
@@ -61,7 +61,7 @@ impl Order for Gdsf {
         self.place(slot, size, standing.uses.saturating_add(1));
     }
 
-    fn evict(&mut self, _: &dyn Fn(Slot) -> Facts) -> Option<Slot> {
+    fn evict(&mut self, _: &dyn Fn(Slot) -> ItemMeta) -> Option<Slot> {
         let (Worth(bits, _), slot) = self.by_worth.pop_first()?;
         self.last_victim = f64::from_bits(bits);
         Some(slot)

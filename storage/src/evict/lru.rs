@@ -1,7 +1,7 @@
 //! Least recently used.
 
 use super::{
-    Arrival, Facts, Order, Slot, Standing,
+    Arrival, ItemMeta, Order, Slot, Standing,
     queue::{Links, Queue},
 };
 
@@ -12,7 +12,7 @@ pub(super) struct Lru {
 }
 
 impl Order for Lru {
-    fn insert(&mut self, slot: Slot, _: Facts, _: Arrival) {
+    fn insert(&mut self, slot: Slot, _: ItemMeta, _: Arrival) {
         self.queue.push(&mut self.links, slot);
     }
 
@@ -33,7 +33,7 @@ impl Order for Lru {
         self.touch(slot, size, 0);
     }
 
-    fn evict(&mut self, _: &dyn Fn(Slot) -> Facts) -> Option<Slot> {
+    fn evict(&mut self, _: &dyn Fn(Slot) -> ItemMeta) -> Option<Slot> {
         self.queue.oldest().inspect(|&slot| self.queue.remove(&mut self.links, slot))
     }
 }

@@ -47,7 +47,7 @@ enum Arrival {
 
 /// What a policy may know of an object.
 #[derive(Clone, Copy)]
-struct Facts {
+struct ItemMeta {
     size: u64,
     fingerprint: u64,
 }
@@ -67,12 +67,12 @@ const TABLES: usize = 256;
 
 /// An eviction policy.
 trait Order: Send {
-    fn insert(&mut self, slot: Slot, facts: Facts, arrival: Arrival);
+    fn insert(&mut self, slot: Slot, facts: ItemMeta, arrival: Arrival);
     fn touch(&mut self, slot: Slot, size: u64, times: u32);
     fn resize(&mut self, _slot: Slot, _from: u64, _to: u64) {}
     fn remove(&mut self, slot: Slot, size: u64);
     /// Chooses a victim and removes it.
-    fn evict(&mut self, facts: &dyn Fn(Slot) -> Facts) -> Option<Slot>;
+    fn evict(&mut self, facts: &dyn Fn(Slot) -> ItemMeta) -> Option<Slot>;
     /// For a policy that divides the room between queues.
     fn set_capacity(&mut self, _capacity: Size) {}
     /// All objects, the next victim first.
@@ -193,7 +193,7 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
         }
         let facts = |slot: Slot| {
             let item = &self.items[slot.index()];
-            Facts { size: item.size, fingerprint: self.hasher.hash_one(item.key) }
+            ItemMeta { size: item.size, fingerprint: self.hasher.hash_one(item.key) }
         };
         let slot = self.order.evict(&facts)?;
         Some(self.release(slot))
@@ -247,7 +247,7 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
         let fingerprint = self.hasher.hash_one(key);
         let rehash = |slot: &Slot| self.hasher.hash_one(self.items[slot.index()].key);
         self.slots[table_of(fingerprint)].insert_unique(fingerprint, slot, rehash);
-        self.order.insert(slot, Facts { size, fingerprint }, arrival);
+        self.order.insert(slot, ItemMeta { size, fingerprint }, arrival);
         self.bytes += size;
     }
 

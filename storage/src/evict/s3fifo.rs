@@ -6,7 +6,7 @@ use std::collections::{HashMap, VecDeque};
 use quick_cache::DefaultHashBuilder;
 
 use super::{
-    Arrival, Facts, Order, Slot, Standing, put,
+    Arrival, ItemMeta, Order, Slot, Standing, put,
     queue::{Links, Queue},
 };
 use crate::Size;
@@ -73,7 +73,7 @@ impl S3Fifo {
 }
 
 impl Order for S3Fifo {
-    fn insert(&mut self, slot: Slot, facts: Facts, arrival: Arrival) {
+    fn insert(&mut self, slot: Slot, facts: ItemMeta, arrival: Arrival) {
         // Until the cache is first full, there is nothing to protect the main queue from.
         let filling = !self.has_evicted && self.small.bytes >= self.small.share;
         let in_main = self.ghosts.take(facts) || arrival == Arrival::Settled || filling;
@@ -117,7 +117,7 @@ impl Order for S3Fifo {
         self.enqueue(slot, size, State { in_main: standing.is_settled, credit });
     }
 
-    fn evict(&mut self, facts: &dyn Fn(Slot) -> Facts) -> Option<Slot> {
+    fn evict(&mut self, facts: &dyn Fn(Slot) -> ItemMeta) -> Option<Slot> {
         self.has_evicted = true;
         let from_small = self.main.bytes <= self.main.share;
         loop {
@@ -140,7 +140,7 @@ impl Order for S3Fifo {
 }
 
 impl Ghosts {
-    fn add(&mut self, facts: Facts, limit: u64) {
+    fn add(&mut self, facts: ItemMeta, limit: u64) {
         self.take(facts);
         let size = u32::try_from(facts.size).unwrap_or(u32::MAX);
         self.sizes.insert(facts.fingerprint as u32, size);
@@ -153,7 +153,7 @@ impl Ghosts {
         }
     }
 
-    fn take(&mut self, facts: Facts) -> bool {
+    fn take(&mut self, facts: ItemMeta) -> bool {
         let size = self.sizes.remove(&(facts.fingerprint as u32));
         self.bytes -= u64::from(size.unwrap_or(0));
         size.is_some()

@@ -12,8 +12,8 @@ use super::{
     supplier::Stretch,
 };
 use crate::{
-    body::{Body, Broken},
-    cache::{Ask, stored_body},
+    body::{Body, BodyError},
+    cache::{CacheRequest, stored_body},
     peer::Pace,
 };
 
@@ -28,7 +28,7 @@ struct Cursor {
     at: u64,
     end: Option<u64>,
     /// The request with which gaps may be fetched from the origin.
-    ask: Option<Arc<Ask>>,
+    ask: Option<Arc<CacheRequest>>,
     pace: Pace,
     /// The last byte, while the body has yet to match its digest. Without that byte, no client
     /// takes a transfer for complete.
@@ -48,9 +48,9 @@ impl Download {
         self: Arc<Self>,
         start: u64,
         end: Option<u64>,
-        ask: Option<Arc<Ask>>,
+        ask: Option<Arc<CacheRequest>>,
         pace: Pace,
-    ) -> Result<Body, Broken> {
+    ) -> Result<Body, BodyError> {
         let horizon = end.unwrap_or(u64::MAX).saturating_add(READ_AHEAD);
         let has_gaps = |state: &State| {
             state.first_missing(start, horizon.min(state.length.unwrap_or(0))).is_some()
@@ -76,7 +76,7 @@ impl Download {
 }
 
 impl Cursor {
-    async fn prepare(&self) -> Result<(), Broken> {
+    async fn prepare(&self) -> Result<(), BodyError> {
         let Some(end) = self.end else { return Ok(()) };
         if self.at >= end {
             return self.verified().await;
@@ -96,7 +96,7 @@ impl Cursor {
     }
 
     /// Whether the first gap that no run was filling has one now, which has reached its source.
-    fn first_gap_is_claimed(&self, state: &mut State, end: u64) -> Result<bool, Broken> {
+    fn first_gap_is_claimed(&self, state: &mut State, end: u64) -> Result<bool, BodyError> {
         let mut from = self.at;
         while let Some(at) = state.first_missing(from, end) {
             self.move_to(state, at);
@@ -122,7 +122,7 @@ impl Cursor {
         }
     }
 
-    async fn next(&mut self) -> Result<Option<Bytes>, Broken> {
+    async fn next(&mut self) -> Result<Option<Bytes>, BodyError> {
         let mut piece = loop {
             let progress = self.download.progress.notified();
             match self.step()? {
@@ -140,7 +140,7 @@ impl Cursor {
     }
 
     /// Waits until the body has matched its digest, if it has one.
-    async fn verified(&self) -> Result<(), Broken> {
+    async fn verified(&self) -> Result<(), BodyError> {
         loop {
             let progress = self.download.progress.notified();
             {
@@ -158,7 +158,7 @@ impl Cursor {
         }
     }
 
-    fn step(&self) -> Result<Step, Broken> {
+    fn step(&self) -> Result<Step, BodyError> {
         let mut state = self.download.state.lock();
         self.move_to(&mut state, self.at);
         if let Some(broken) = &state.spoilt {
@@ -180,7 +180,7 @@ impl Cursor {
     }
 
     /// Sees to it that a run is heading for `at`. True once that run has reached its source.
-    fn arrange(&self, state: &mut State, at: u64, wanted: Option<u64>) -> Result<bool, Broken> {
+    fn arrange(&self, state: &mut State, at: u64, wanted: Option<u64>) -> Result<bool, BodyError> {
         if let Some(broken) = &state.spoilt {
             return Err(broken.clone());
         }
@@ -205,7 +205,7 @@ impl Cursor {
         if let Some(broken) = failure {
             return Err(broken);
         } else if !from_origin && !from_peer {
-            return Err(Broken::Cluster("that part of the body is not on this node".into()));
+            return Err(BodyError::Cluster("that part of the body is not on this node".into()));
         }
         let span = state.unclaimed(at, wanted);
         let stretch =

@@ -23,11 +23,11 @@ pub(super) use supplier::Supplier;
 use tokio::sync::{Notify, OnceCell};
 
 use super::{
-    Ask, Content, Held, Record, copy, stored_body,
-    verification::{Check, Mismatch},
+    CacheRequest, CachedVariant, Content, Record, copy, stored_body,
+    verification::{DigestCheck, Mismatch},
 };
 use crate::{
-    body::Broken,
+    body::BodyError,
     invalidation::SweepHold,
     node::Node,
     peer::{Pace, Relays},
@@ -59,7 +59,7 @@ pub(super) struct Incoming {
     pub(super) supplier: Option<Supplier>,
     /// The peers have just been asked for it.
     pub(super) has_looked: bool,
-    pub(super) check: Check,
+    pub(super) check: DigestCheck,
     /// `None` if the store has its entry already.
     pub(super) hold: Option<SweepHold>,
 }
@@ -92,10 +92,11 @@ impl Download {
     /// The download that fills the gaps of a stored file. All its readers share one.
     pub(super) async fn of_gaps(
         node: &'static Node,
-        held: &Held,
+        held: &CachedVariant,
         file: &Arc<BodyFile>,
-    ) -> Result<Arc<Self>, Broken> {
-        let check = Check::Passed(Check::of(node, &held.record).passed().ok_or(Mismatch)?);
+    ) -> Result<Arc<Self>, BodyError> {
+        let check =
+            DigestCheck::Passed(DigestCheck::of(node, &held.record).passed().ok_or(Mismatch)?);
         let reader = stored_body::open(file).await?;
         let download = node.cache.downloads.of_file(file.id(), || {
             let incoming = Incoming {
@@ -133,7 +134,7 @@ impl Download {
     }
 
     /// Asks the peers once whether they have any of the gaps.
-    async fn look_for_supplier(self: &Arc<Self>, ask: &Ask) {
+    async fn look_for_supplier(self: &Arc<Self>, ask: &CacheRequest) {
         let look = async || {
             if let Some(found) = copy::find_supplier(self.node, ask, &self.held()).await {
                 self.state.lock().supplier = Some(found);
@@ -157,9 +158,9 @@ impl Download {
     pub(crate) fn begin(
         self: &Arc<Self>,
         source: Option<Source>,
-        ask: Option<Arc<Ask>>,
+        ask: Option<Arc<CacheRequest>>,
         pace: Pace,
-    ) -> Held {
+    ) -> CachedVariant {
         let held = self.held();
         self.node.cache.downloads.list(held.clone());
         let mut state = self.state.lock();
@@ -170,9 +171,14 @@ impl Download {
         held
     }
 
-    pub(crate) fn held(self: &Arc<Self>) -> Held {
+    pub(crate) fn held(self: &Arc<Self>) -> CachedVariant {
         let Self { key, variant, ref record, .. } = **self;
-        Held { key, variant, record: record.clone(), content: Content::Arriving(self.clone()) }
+        CachedVariant {
+            key,
+            variant,
+            record: record.clone(),
+            content: Content::Arriving(self.clone()),
+        }
     }
 
     /// Returns once no run is at work, and says whether all that they fetched is stored.

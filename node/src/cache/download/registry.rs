@@ -10,13 +10,13 @@ use quick_cache::DefaultHashBuilder;
 use shoal_storage::{BodyId, Key};
 
 use super::Download;
-use crate::cache::{Content, Held};
+use crate::cache::{CachedVariant, Content};
 
 const TALLIES: usize = 1024;
 
 pub(crate) struct Downloads {
     /// Those whose first run is at work. The store may not know them yet.
-    arriving: DashMap<Key, Vec<Held>, DefaultHashBuilder>,
+    arriving: DashMap<Key, Vec<CachedVariant>, DefaultHashBuilder>,
     /// Their number, by a few bits of the key. Every hit asks, and nearly always needs no lock.
     tallies: Box<[AtomicUsize; TALLIES]>,
     by_file: DashMap<BodyId, Weak<Download>>,
@@ -32,7 +32,7 @@ impl Downloads {
         self.tally(key).load(SeqCst) > 0 && self.arriving.contains_key(key)
     }
 
-    pub(crate) fn arriving(&self, key: &Key) -> Vec<Held> {
+    pub(crate) fn arriving(&self, key: &Key) -> Vec<CachedVariant> {
         let listed = self.has_arriving(key).then(|| self.arriving.get(key)).flatten();
         listed.map(|held| held.clone()).unwrap_or_default()
     }
@@ -41,7 +41,7 @@ impl Downloads {
         &self.tallies[key.short() as usize % TALLIES]
     }
 
-    pub(super) fn list(&self, held: Held) {
+    pub(super) fn list(&self, held: CachedVariant) {
         self.tally(&held.key).fetch_add(1, SeqCst);
         self.arriving.entry(held.key).or_default().push(held);
     }

@@ -15,10 +15,10 @@ use super::{
     state::{Phase, Run, Span, State, Ticket},
 };
 use crate::{
-    body::Broken,
+    body::BodyError,
     cache::{
-        Ask, has_room_for, largest_body,
-        verification::{Check, Verified},
+        CacheRequest, has_room_for, largest_body,
+        verification::{DigestCheck, Verified},
     },
     disk_threads::writing,
     metrics::METRICS,
@@ -43,9 +43,9 @@ struct Runner {
     download: Arc<Download>,
     ticket: Ticket,
     span: Span,
-    ask: Option<Arc<Ask>>,
+    ask: Option<Arc<CacheRequest>>,
     /// The first run's.
-    check: Option<Check>,
+    check: Option<DigestCheck>,
     /// The pace that it began with. It applies until `pacing` is cancelled.
     pace: Pace,
     pacing: CancellationToken,
@@ -69,7 +69,7 @@ impl Download {
         self: &Arc<Self>,
         state: &'a mut State,
         span: Span,
-        ask: Option<Arc<Ask>>,
+        ask: Option<Arc<CacheRequest>>,
         pace: Pace,
         first: Option<First>,
     ) -> &'a mut Run {
@@ -170,10 +170,12 @@ impl Runner {
         source: Source,
         pace: Pace,
         at: &mut u64,
-    ) -> Result<Received, Broken> {
+    ) -> Result<Received, BodyError> {
         self.update(|run| run.phase = Phase::Receiving);
         if source.until.is_some_and(|until| until <= *at) {
-            return Err(Broken::Source("the origin sent another range than was asked for".into()));
+            return Err(BodyError::Source(
+                "the origin sent another range than was asked for".into(),
+            ));
         }
         let end = source.until.or(self.span.end);
         let mut body = source.body.slice(*at - source.start, end.map(|end| end - *at));
@@ -309,10 +311,10 @@ impl Runner {
             Err(Unavailable::Changed) => {
                 node.cache.remove(node, key, download.record.facts.version).await;
                 // A peer's part of this version would be taken up again, and end the same way.
-                if self.ask.as_ref().is_some_and(|ask| !ask.is_query()) {
+                if self.ask.as_ref().is_some_and(|ask| !ask.has_method_with_body()) {
                     node.invalidator.withdraw(node, &download.record.facts, node.clock.now()).await;
                 }
-                let broken = Broken::Cluster("the object has changed at the origin".into());
+                let broken = BodyError::Cluster("the object has changed at the origin".into());
                 let mut state = download.state.lock();
                 (state.spoilt, state.incomplete) = (Some(broken.clone()), true);
                 Phase::Failed(broken)
@@ -334,12 +336,12 @@ impl Runner {
     }
 
     /// For a run that has got all that it was meant to.
-    async fn verify(&mut self) -> Result<Verified, Broken> {
+    async fn verify(&mut self) -> Result<Verified, BodyError> {
         let download = &self.download;
         if let Some(proof) = download.state.lock().proof {
             return Ok(proof);
         }
-        let abandoned = || Broken::Cluster("the body was not read to its end".into());
+        let abandoned = || BodyError::Cluster("the body was not read to its end".into());
         let verified = self.check.take().filter(|_| self.is_fill).ok_or_else(abandoned)?.finish();
         if verified.is_err() && self.has_read_from_peer {
             // An earlier release may hold it as whole, and would offer it for ever.

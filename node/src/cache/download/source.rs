@@ -6,8 +6,8 @@ use tracing::debug;
 
 use super::{Download, Supplier, state::Span, supplier::Stretch};
 use crate::{
-    body::{Body, Broken},
-    cache::Ask,
+    body::{Body, BodyError},
+    cache::CacheRequest,
     peer::{self, Pace},
 };
 
@@ -25,7 +25,7 @@ pub(crate) struct Source {
 pub(super) enum Unavailable {
     /// The origin has another version now.
     Changed,
-    Broken(Broken),
+    Broken(BodyError),
 }
 
 impl Source {
@@ -61,7 +61,7 @@ impl Download {
     pub(super) async fn open(
         &self,
         span: Span,
-        ask: Option<&Ask>,
+        ask: Option<&CacheRequest>,
         pace: Pace,
     ) -> Result<Source, Unavailable> {
         let supplier = self.state.lock().supplier.clone();
@@ -94,7 +94,7 @@ impl Download {
     pub(super) async fn open_whole(
         &self,
         span: Span,
-        ask: Option<&Ask>,
+        ask: Option<&CacheRequest>,
     ) -> Result<Source, Unavailable> {
         let response = self.ask_origin(ask, None).await?;
         self.continuation(response, span.start).ok_or(Unavailable::Changed)
@@ -103,12 +103,14 @@ impl Download {
     /// A 200 or a 206.
     async fn ask_origin(
         &self,
-        ask: Option<&Ask>,
+        ask: Option<&CacheRequest>,
         span: Option<Span>,
     ) -> Result<Response<Body>, Unavailable> {
-        let fails = |reason: String| Unavailable::Broken(Broken::Source(reason));
-        let Some(ask) = ask.filter(|ask| !ask.is_query()) else {
-            return Err(Unavailable::Broken(Broken::Cluster("the body's source is gone".into())));
+        let fails = |reason: String| Unavailable::Broken(BodyError::Source(reason));
+        let Some(ask) = ask.filter(|ask| !ask.has_method_with_body()) else {
+            return Err(Unavailable::Broken(BodyError::Cluster(
+                "the body's source is gone".into(),
+            )));
         };
         let validator = self.validator.as_ref().ok_or(Unavailable::Changed)?;
 
@@ -118,7 +120,7 @@ impl Download {
             headers.extend(range.map(|range| (header::RANGE, range)));
             headers.insert(header::IF_RANGE, validator.if_range());
         }
-        let get = Ask { method: http::Method::GET, ..ask.clone() };
+        let get = CacheRequest { method: http::Method::GET, ..ask.clone() };
         let response =
             get.fetch(self.node, headers).await.map_err(|e| fails(e.refusal.to_string()))?;
         match response.status().as_u16() {

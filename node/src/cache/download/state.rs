@@ -8,8 +8,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Supplier;
 use crate::{
-    body::Broken,
-    cache::verification::{Check, Verified},
+    body::BodyError,
+    cache::verification::{DigestCheck, Verified},
     invalidation::SweepHold,
 };
 
@@ -39,10 +39,10 @@ pub(super) struct State {
     /// Until there is one, no reader may finish and nothing may be stored.
     pub(super) proof: Option<Verified>,
     /// For the first run to take.
-    pub(super) check: Option<Check>,
+    pub(super) check: Option<DigestCheck>,
     /// Kept until no run is at work. Without it, the entry may not be stored any more.
     pub(super) hold: Option<SweepHold>,
-    pub(super) spoilt: Option<Broken>,
+    pub(super) spoilt: Option<BodyError>,
     /// A run has failed, or the disk has refused a chunk.
     pub(super) incomplete: bool,
     pub(super) runs: Vec<Run>,
@@ -73,14 +73,14 @@ pub(super) enum Phase {
     Asking,
     Receiving,
     Done,
-    Failed(Broken),
+    Failed(BodyError),
 }
 
 impl State {
     pub(super) fn new(
         length: Option<u64>,
         supplier: Option<Supplier>,
-        check: Check,
+        check: DigestCheck,
         hold: Option<SweepHold>,
         seekable: bool,
     ) -> Self {

@@ -9,7 +9,7 @@ use shoal_storage::CHUNK;
 
 use super::Fetched;
 use crate::{
-    cache::{Ask, Held, Holdings, Record, Version, held::as_copy},
+    cache::{CacheRequest, CachedVariant, Lookup, Record, Version, held::as_copy},
     node::Node,
     origin::is_event_stream,
     site::path_of,
@@ -21,10 +21,10 @@ const SNIFFED: usize = 128;
 /// The record under which a response is stored. A `part` is stored as the 200 that it is part of.
 pub(super) async fn record_of(
     node: &'static Node,
-    ask: &Ask,
+    ask: &CacheRequest,
     fetched: &mut Fetched,
     part: Option<&ContentRange>,
-    stale: Option<&Held>,
+    stale: Option<&CachedVariant>,
 ) -> Result<Record, NotStored> {
     let response = &mut fetched.response;
     let rules = &ask.terms.storage;
@@ -51,7 +51,7 @@ pub(super) async fn record_of(
         // Its label is all that a later judgement has to go by.
         headers.insert(header::CONTENT_TYPE, HeaderValue::from_static("application/octet-stream"));
     }
-    let is_no_page = |old: &Held| {
+    let is_no_page = |old: &CachedVariant| {
         old.record.kind == ReplyKind::Success && !is_labelled_page(&old.record.headers)
     };
     if rules.is_mirror
@@ -77,7 +77,7 @@ pub(super) async fn record_of(
 }
 
 pub(super) fn reply_to<'a>(
-    ask: &'a Ask,
+    ask: &'a CacheRequest,
     status: StatusCode,
     headers: &'a HeaderMap,
 ) -> OriginReply<'a> {
@@ -93,11 +93,15 @@ pub(super) fn reply_to<'a>(
 }
 
 /// Other variants count too. An error seldom has a `Vary`, and would then be chosen for them all.
-async fn has_incumbent(node: &'static Node, ask: &Ask, stale: Option<&Held>) -> bool {
-    let is_worth_keeping = |held: &Held| {
+async fn has_incumbent(
+    node: &'static Node,
+    ask: &CacheRequest,
+    stale: Option<&CachedVariant>,
+) -> bool {
+    let is_worth_keeping = |held: &CachedVariant| {
         displaces(held.record.status, &held.record.headers, &ask.terms.storage)
             && as_copy(node, &held.record).is_some()
     };
     stale.is_some_and(is_worth_keeping)
-        || Holdings::of(node, ask.key).await.all().any(|held| is_worth_keeping(&held))
+        || Lookup::of(node, ask.key).await.all().any(|held| is_worth_keeping(&held))
 }

@@ -16,38 +16,38 @@ use shoal_storage::{CHUNK, Entry};
 use unstored::{pass_on, withdraw};
 
 use super::{
-    Ask, Download, Held,
+    CacheRequest, CachedVariant, Download,
     copy::{self, Found},
     download::{Incoming, Source},
-    flight::Lead,
+    flight::CacheLock,
     held::Candidate,
     largest_body,
     record::Timing,
-    verification::Check,
+    verification::DigestCheck,
 };
 use crate::{
-    body::Body, crowd::Audience, invalidation::SweepHold, node::Node, origin::Unanswered,
+    body::Body, crowd::Audience, invalidation::SweepHold, node::Node, origin::OriginError,
     peer::Pace,
 };
 
 /// How a fill ended, as all who waited for it hear.
 #[derive(Clone)]
-pub(super) enum Landing {
+pub(super) enum FillOutcome {
     /// The origin gave or confirmed it, with this status.
-    Fetched(Held, StatusCode),
+    Fetched(CachedVariant, StatusCode),
     /// A peer had it. This is that peer's member of `Cache-Status`.
-    Copied(Held, Arc<str>),
+    Copied(CachedVariant, Arc<str>),
     /// It was here after all.
     Found,
     Unshareable,
     /// The origin answered with an error, or with a notice in place of a package.
     Erred,
-    Unanswered(Unanswered),
+    Unanswered(OriginError),
 }
 
 /// The end of a fill for the request that led it.
 pub(super) struct Filled {
-    pub(super) landing: Landing,
+    pub(super) landing: FillOutcome,
     pub(super) own: Option<OwnResponse>,
     /// A stale entry that was got from a peer.
     pub(super) fallback: Option<Candidate>,
@@ -79,16 +79,16 @@ struct Fetched {
     range: Option<RangeSpec>,
 }
 
-impl From<Landing> for Filled {
-    fn from(landing: Landing) -> Self {
+impl From<FillOutcome> for Filled {
+    fn from(landing: FillOutcome) -> Self {
         Self { landing, own: None, fallback: None, cookies: Vec::new() }
     }
 }
 
 pub(super) async fn fill(
     node: &'static Node,
-    ask: &Arc<Ask>,
-    lead: Option<&Lead>,
+    ask: &Arc<CacheRequest>,
+    lead: Option<&CacheLock>,
     stale: Option<Candidate>,
     look: bool,
 ) -> Filled {
@@ -102,7 +102,7 @@ pub(super) async fn fill(
     let mut fallback = None;
     if let Some(Found { candidate, credit }) = found {
         if candidate.can_answer() {
-            return Landing::Copied(candidate.held, credit).into();
+            return FillOutcome::Copied(candidate.held, credit).into();
         }
         fallback = Some(candidate);
     }
@@ -111,19 +111,20 @@ pub(super) async fn fill(
         true => Box::pin(head(node, ask, stale)).await,
         false => get(node, ask, lead, stale, &hold).await,
     };
-    Filled { fallback, ..filled.unwrap_or_else(|error| Landing::Unanswered(error).into()) }
+    Filled { fallback, ..filled.unwrap_or_else(|error| FillOutcome::Unanswered(error).into()) }
 }
 
 async fn get(
     node: &'static Node,
-    ask: &Arc<Ask>,
-    lead: Option<&Lead>,
-    stale: Option<Held>,
+    ask: &Arc<CacheRequest>,
+    lead: Option<&CacheLock>,
+    stale: Option<CachedVariant>,
     hold: &SweepHold,
-) -> Result<Filled, Unanswered> {
+) -> Result<Filled, OriginError> {
     let mut headers = ask.shared_headers();
-    let base =
-        stale.as_ref().filter(|old| !ask.is_query() && make_conditional(&mut headers, ask, old));
+    let base = stale
+        .as_ref()
+        .filter(|old| !ask.has_method_with_body() && make_conditional(&mut headers, ask, old));
     // A digest can only be checked on the whole body.
     let range = ask.range().filter(|_| !ask.terms.storage.has_digest);
     let mut fetched =
@@ -153,11 +154,12 @@ async fn get(
         Err(reason) => return Box::pin(pass_on(node, ask, stale, fetched, reason)).await,
     };
     // An offer would bring the successor only to the other owner, and only if that is running.
-    let is_outdated = |old: &Held| {
+    let is_outdated = |old: &CachedVariant| {
         let is_fresh = old.record.age(record.requested) < node.lifetime_of(&old.record);
         is_fresh && !describes_same(&old.record.headers, &record.headers)
     };
-    let ends_copies = |old: &Held| record.kind == ReplyKind::AboutResource || is_outdated(old);
+    let ends_copies =
+        |old: &CachedVariant| record.kind == ReplyKind::AboutResource || is_outdated(old);
     if let Some(old) = stale.filter(ends_copies) {
         // Or requests that arrive now would take this fill's own mark for a reason to fetch again.
         lead.iter().for_each(|lead| lead.note_request(fetched.timing.requested));
@@ -166,7 +168,7 @@ async fn get(
 
     let (head, mut body) = fetched.response.into_parts();
     let variant = ask.variant(&record.vary);
-    let check = Check::new(&ask.terms, &ask.target, record.status);
+    let check = DigestCheck::new(&ask.terms, &ask.target, record.status);
     // A small body usually comes with its head, and then there is no download for anybody to follow.
     if part.is_none()
         && let Some(proof) = check.passed()
@@ -175,7 +177,7 @@ async fn get(
         let entry =
             Entry { variant, meta: record.clone(), body: shoal_storage::Body::Bytes(bytes) };
         if node.cache.put_at_once(node, ask.key, &entry, proof) {
-            return Ok(shared(Held::stored(ask.key, &entry), status, &head.headers));
+            return Ok(shared(CachedVariant::stored(ask.key, &entry), status, &head.headers));
         }
     }
     let (length, source) = match part.filter(|part| part.part != (0..part.length)) {
@@ -194,10 +196,10 @@ async fn get(
 
 async fn fetch(
     node: &Node,
-    ask: &Ask,
+    ask: &CacheRequest,
     mut headers: HeaderMap,
     range: Option<RangeSpec>,
-) -> Result<Fetched, Unanswered> {
+) -> Result<Fetched, OriginError> {
     let field = range.and_then(|range| HeaderValue::try_from(range.to_string()).ok());
     headers.extend(field.map(|field| (header::RANGE, field)));
     let requested = node.clock.now();
@@ -205,9 +207,9 @@ async fn fetch(
     Ok(Fetched { response, timing: Timing { requested, received: node.clock.now() }, range })
 }
 
-fn shared(held: Held, status: StatusCode, headers: &HeaderMap) -> Filled {
+fn shared(held: CachedVariant, status: StatusCode, headers: &HeaderMap) -> Filled {
     let unstored = !held.record.headers.contains_key(header::SET_COOKIE);
     let cookies =
         headers.get_all(header::SET_COOKIE).iter().filter(|_| unstored).cloned().collect();
-    Filled { cookies, ..Landing::Fetched(held, status).into() }
+    Filled { cookies, ..FillOutcome::Fetched(held, status).into() }
 }

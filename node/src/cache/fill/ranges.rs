@@ -7,9 +7,9 @@ use shoal_storage::CHUNK;
 use super::Fetched;
 use crate::{
     body::Body,
-    cache::Ask,
+    cache::CacheRequest,
     node::Node,
-    origin::{Unanswered, is_event_stream},
+    origin::{OriginError, is_event_stream},
 };
 
 /// Whether a 200 that answers `range` may be only that range. A short range is waited for.
@@ -43,10 +43,10 @@ pub(super) fn part_in(fetched: &Fetched) -> Option<ContentRange> {
 /// Cuts the client's range out of the chunks that were asked for in its place, or asks again.
 pub(super) async fn own_range(
     node: &Node,
-    ask: &Ask,
+    ask: &CacheRequest,
     mut response: Response<Body>,
     got: Option<ContentRange>,
-) -> Result<Response<Body>, Unanswered> {
+) -> Result<Response<Body>, OriginError> {
     let single = ask.range().filter(|range| range.is_single()).map(|range| range.first());
     let wanted = |got: &ContentRange| single.and_then(|range: RangeSpec| range.within(got.length));
     if let Some((got, part)) = got.and_then(|got| wanted(&got).map(|part| (got, part)))

@@ -8,25 +8,25 @@ use shoal_policy::cache::{
 };
 
 use super::{
-    Fetched, Filled, Landing,
+    Fetched, FillOutcome, Filled,
     admission::reply_to,
     fetch, shared,
     unstored::{alone, is_for_anybody, pass_on, withdraw},
 };
 use crate::{
     body::Body,
-    cache::{Ask, Held, Record, copy, reply},
+    cache::{CacheRequest, CachedVariant, Record, copy, reply},
     node::Node,
-    origin::Unanswered,
+    origin::OriginError,
     peer::Pace,
 };
 
 /// A `HEAD` brings no body, so it can only confirm or refute what is stored (RFC 9111 §4.3.5).
 pub(super) async fn head(
     node: &'static Node,
-    ask: &Arc<Ask>,
-    stale: Option<Held>,
-) -> Result<Filled, Unanswered> {
+    ask: &Arc<CacheRequest>,
+    stale: Option<CachedVariant>,
+) -> Result<Filled, OriginError> {
     let fetched = fetch(node, ask, ask.shared_headers(), None).await?;
     let status = fetched.response.status();
     let headers = fetched.response.headers();
@@ -40,7 +40,7 @@ pub(super) async fn head(
             && lengths.is_none_or(|(new, old)| new == old)
     });
     // With no validator, an equal length is too little proof to bring back what was invalidated.
-    let has_proof = |old: &Held| {
+    let has_proof = |old: &CachedVariant| {
         make_conditional(&mut HeaderMap::new(), ask, old)
             || (is_shared_with(ask, old) && node.invalidator.is_live(node, &old.record))
     };
@@ -51,7 +51,11 @@ pub(super) async fn head(
 }
 
 /// Makes `request` conditional on `old`. False if that has no validator that will do.
-pub(super) fn make_conditional(request: &mut HeaderMap, ask: &Ask, old: &Held) -> bool {
+pub(super) fn make_conditional(
+    request: &mut HeaderMap,
+    ask: &CacheRequest,
+    old: &CachedVariant,
+) -> bool {
     let has_validator = ask_if_changed(request, &old.record.headers);
     if is_shared_with(ask, old) {
         return has_validator;
@@ -61,15 +65,15 @@ pub(super) fn make_conditional(request: &mut HeaderMap, ask: &Ask, old: &Held) -
     request.contains_key(header::IF_NONE_MATCH)
 }
 
-fn is_shared_with(ask: &Ask, old: &Held) -> bool {
+fn is_shared_with(ask: &CacheRequest, old: &CachedVariant) -> bool {
     old.record.ruling(&ask.terms).is_some_and(|ruling| ruling.sharing.includes(ask.has_cookies()))
 }
 
 /// Applies a 304, or the answer to a `HEAD`, to the entry that it is about.
 pub(super) async fn refresh(
     node: &'static Node,
-    ask: &Arc<Ask>,
-    old: &Held,
+    ask: &Arc<CacheRequest>,
+    old: &CachedVariant,
     fetched: Fetched,
 ) -> Filled {
     let (mut update, _) = fetched.response.into_parts();
@@ -95,7 +99,7 @@ pub(super) async fn refresh(
     if is_for_anybody(ask) {
         withdraw(node, ask, old, fetched.timing).await;
     }
-    let Ok(body) = body else { return Landing::Found.into() };
+    let Ok(body) = body else { return FillOutcome::Found.into() };
     let mut own = Response::new(body);
     *own.status_mut() = status;
     *own.headers_mut() = headers;

@@ -4,24 +4,24 @@ use http::{Method, Response, StatusCode, header};
 use shoal_policy::cache::{NotStored, ReplyKind, displaces};
 
 use super::{
-    Fetched, Filled, Landing, OwnResponse,
+    Fetched, FillOutcome, Filled, OwnResponse,
     ranges::{own_range, part_in},
 };
 use crate::{
     body::Body,
-    cache::{Ask, Held, record::Timing, verification::Check},
+    cache::{CacheRequest, CachedVariant, record::Timing, verification::DigestCheck},
     node::Node,
-    origin::Unanswered,
+    origin::OriginError,
 };
 
 /// Gives a response that is not stored to the one request that it answers.
 pub(super) async fn pass_on(
     node: &'static Node,
-    ask: &Ask,
-    stale: Option<Held>,
+    ask: &CacheRequest,
+    stale: Option<CachedVariant>,
     fetched: Fetched,
     reason: NotStored,
-) -> Result<Filled, Unanswered> {
+) -> Result<Filled, OriginError> {
     let part = part_in(&fetched);
     let Fetched { mut response, timing, range } = fetched;
     let status = response.status();
@@ -47,23 +47,28 @@ pub(super) async fn pass_on(
     if is_plain_body && response.status() == StatusCode::OK {
         let body = std::mem::replace(response.body_mut(), Body::EMPTY);
         *response.body_mut() =
-            Check::new(&ask.terms, &ask.target, status).guard(body).map_err(|mismatch| {
-                Unanswered::new(StatusCode::BAD_GATEWAY, mismatch.to_string(), true)
+            DigestCheck::new(&ask.terms, &ask.target, status).guard(body).map_err(|mismatch| {
+                OriginError::new(StatusCode::BAD_GATEWAY, mismatch.to_string(), true)
             })?;
     }
     Ok(alone(response, reason))
 }
 
-pub(super) fn is_for_anybody(ask: &Ask) -> bool {
+pub(super) fn is_for_anybody(ask: &CacheRequest) -> bool {
     ask.asker() == Default::default() && !ask.directives.no_store
 }
 
 /// Ends an entry that has no successor. Its copies must end too, or a look would bring it back.
-pub(super) async fn withdraw(node: &'static Node, ask: &Ask, old: &Held, timing: Timing) {
+pub(super) async fn withdraw(
+    node: &'static Node,
+    ask: &CacheRequest,
+    old: &CachedVariant,
+    timing: Timing,
+) {
     let age = old.record.age(timing.requested);
     let may_come_back = old.record.ruling(&ask.terms).is_some_and(|it| it.may_yet_be_reused(age));
     // A mark is for a URL, and would hit all the queries that are sent to it.
-    if may_come_back && old.record.kind == ReplyKind::Success && !ask.is_query() {
+    if may_come_back && old.record.kind == ReplyKind::Success && !ask.has_method_with_body() {
         node.invalidator.withdraw(node, &old.record.facts, timing.requested).await;
     } else {
         node.cache.remove(node, old.key, old.record.facts.version).await;
@@ -73,9 +78,9 @@ pub(super) async fn withdraw(node: &'static Node, ask: &Ask, old: &Held, timing:
 pub(super) fn alone(response: Response<Body>, reason: NotStored) -> Filled {
     let has_failed = ReplyKind::of(response.status(), response.headers()) == ReplyKind::Failure;
     let landing = if has_failed || reason == NotStored::NotAPackage {
-        Landing::Erred
+        FillOutcome::Erred
     } else {
-        Landing::Unshareable
+        FillOutcome::Unshareable
     };
     Filled { own: Some(OwnResponse { response, reason }), ..landing.into() }
 }

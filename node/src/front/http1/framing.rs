@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::body::Broken;
+use crate::body::BodyError;
 
 /// The longest line that may state a chunk's size, or be a trailer field.
 const LINE: usize = 4 << 10;
@@ -28,7 +28,7 @@ impl Framing {
     }
 
     /// Takes the next piece of the body from `input`. `None` if more must come, or at the end.
-    pub(super) fn read(&mut self, input: &mut BytesMut) -> Result<Option<Bytes>, Broken> {
+    pub(super) fn read(&mut self, input: &mut BytesMut) -> Result<Option<Bytes>, BodyError> {
         loop {
             let (line, length) = match self {
                 Self::Sized(left) | Self::Chunk(left @ 1..) => {
@@ -59,7 +59,7 @@ impl Framing {
 }
 
 /// Without its end, which must be CR LF. Servers that disagree about that can be played off.
-fn first_line(input: &[u8]) -> Result<Option<&[u8]>, Broken> {
+fn first_line(input: &[u8]) -> Result<Option<&[u8]>, BodyError> {
     let Some(end) = memchr::memchr(b'\n', &input[..input.len().min(LINE)]) else {
         return if input.len() < LINE { Ok(None) } else { Err(broken("a line is too long")) };
     };
@@ -74,6 +74,6 @@ fn chunk_size(line: &[u8]) -> Option<u64> {
     size.filter(|_| matches!(after, None | Some(b';')))
 }
 
-fn broken(why: &str) -> Broken {
-    Broken::Source(why.into())
+fn broken(why: &str) -> BodyError {
+    BodyError::Source(why.into())
 }

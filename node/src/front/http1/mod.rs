@@ -26,7 +26,7 @@ use http::{Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use output::Output;
 use request::{Head, HeadReader};
-use response::{Delimiter, Manner};
+use response::{Delimiter, ResponseStyle};
 use shoal_api::Span;
 use shoal_storage::BodyReader;
 use tokio::{io::AsyncWriteExt, time::timeout};
@@ -35,19 +35,21 @@ use upload::Upload;
 
 use super::{
     delivery::Delivery,
-    listener::{Session, part_with},
+    listener::{ConnectionContext, lingering_close},
     reception::{self, Reply},
-    socket::{Socket, Wire},
+    socket::{ClientStream, Socket},
     tunnel::tunnel,
 };
-use crate::{body::Body, cache::Verbatim, crowd::OpenTransfer, metrics::METRICS, refusal::Refusal};
+use crate::{
+    body::Body, cache::Verbatim, crowd::OpenTransfer, metrics::METRICS, refusal::HttpError,
+};
 
 /// Room that is made for one read, of heads and of bodies.
 const HEAD_READ: usize = 4 << 10;
 const BODY_READ: usize = 64 << 10;
 
 struct Connection<T> {
-    session: Session,
+    session: ConnectionContext,
     socket: Socket<T>,
     heads: HeadReader,
     input: BytesMut,
@@ -64,11 +66,11 @@ enum End {
     Cut,
     /// A response has broken off that only the connection's end delimits.
     Reset,
-    Refused(Refusal),
+    Refused(HttpError),
     Upgraded(OnUpgrade),
 }
 
-pub(super) async fn serve<T: Wire>(session: Session, socket: Socket<T>) {
+pub(super) async fn serve<T: ClientStream>(session: ConnectionContext, socket: Socket<T>) {
     let (heads, (input, output, upload)) = (HeadReader::new(&session.limits), Default::default());
     let mut connection = Connection { session, socket, heads, input, output, upload };
     let end = loop {
@@ -79,16 +81,16 @@ pub(super) async fn serve<T: Wire>(session: Session, socket: Socket<T>) {
     Box::pin(connection.close(end)).await;
 }
 
-impl<T: Wire> Connection<T> {
+impl<T: ClientStream> Connection<T> {
     async fn exchange(&mut self) -> Result<(), End> {
         let Head { parts, framing, mut manner, expects_continue } = self.read_head().await?;
         let (node, client) = (self.session.node, &self.session.client);
         let mut delivery = Delivery::new(node, client, &parts);
         let mut body = Body::EMPTY;
         if let Some(framing) = framing {
-            let patience = self.session.limits.body_timeout.0;
+            let time_limit = self.session.limits.body_timeout.0;
             let upload;
-            (upload, body) = Upload::begin(framing, expects_continue, patience);
+            (upload, body) = Upload::begin(framing, expects_continue, time_limit);
             self.upload = Some(upload);
         }
 
@@ -137,10 +139,11 @@ impl<T: Wire> Connection<T> {
                     }
                 }
             };
-            let Span(patience) = session.limits.header_timeout;
-            let late =
-                |_| Refusal::limit(StatusCode::REQUEST_TIMEOUT, "header_timeout", Span(patience));
-            timeout(patience, lines).await.map_err(late)?
+            let Span(time_limit) = session.limits.header_timeout;
+            let late = |_| {
+                HttpError::limit(StatusCode::REQUEST_TIMEOUT, "header_timeout", Span(time_limit))
+            };
+            timeout(time_limit, lines).await.map_err(late)?
         };
         session.closing.unless(rest).await.ok_or(End::Done)?
     }
@@ -148,7 +151,7 @@ impl<T: Wire> Connection<T> {
     async fn send_verbatim(
         &mut self,
         hit: Verbatim,
-        manner: Manner,
+        manner: ResponseStyle,
         mut delivery: Delivery,
     ) -> io::Result<()> {
         let (node, length) = (self.session.node, hit.body().len() as u64);
@@ -170,7 +173,7 @@ impl<T: Wire> Connection<T> {
     async fn respond(
         &mut self,
         response: Response<Body>,
-        mut manner: Manner,
+        mut manner: ResponseStyle,
         mut delivery: Delivery,
     ) -> Result<(), End> {
         let (mut head, body) = response.into_parts();
@@ -280,16 +283,17 @@ impl<T: Wire> Connection<T> {
             End::Done if self.input.is_empty() && self.upload.is_none() => {
                 let _ = self.socket.shutdown().await;
             }
-            End::Done => part_with(&mut self.socket, &[]).await,
+            End::Done => lingering_close(&mut self.socket, &[]).await,
             End::Cut => {}
             End::Reset => self.socket.reset_on_close(),
             End::Refused(refusal) => {
                 METRICS.refused.add(1);
-                part_with(&mut self.socket, &refusal.to_http1()).await;
+                lingering_close(&mut self.socket, &refusal.to_http1()).await;
             }
             End::Upgraded(origin) => {
-                let patience = self.session.limits.stream_timeout.0;
-                let open = tunnel(self.socket.into_inner(), self.input.freeze(), origin, patience);
+                let time_limit = self.session.limits.stream_timeout.0;
+                let open =
+                    tunnel(self.socket.into_inner(), self.input.freeze(), origin, time_limit);
                 self.session.closing.unless(open).await;
             }
         }
@@ -297,7 +301,7 @@ impl<T: Wire> Connection<T> {
 }
 
 /// The end of the stream is an error.
-fn poll_read<T: Wire>(
+fn poll_read<T: ClientStream>(
     socket: &mut Socket<T>,
     cx: &mut Context<'_>,
     input: &mut BytesMut,
@@ -318,8 +322,8 @@ impl From<io::Error> for End {
     }
 }
 
-impl From<Refusal> for End {
-    fn from(refusal: Refusal) -> Self {
+impl From<HttpError> for End {
+    fn from(refusal: HttpError) -> Self {
         Self::Refused(refusal)
     }
 }

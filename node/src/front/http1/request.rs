@@ -9,8 +9,8 @@ use http::{
 };
 use shoal_api::ByteSize;
 
-use super::{framing::Framing, response::Manner};
-use crate::{config::Limits, refusal::Refusal};
+use super::{framing::Framing, response::ResponseStyle};
+use crate::{config::Limits, refusal::HttpError};
 
 /// What a request line may hold beside its target.
 const METHOD_AND_VERSION: usize = 48;
@@ -21,7 +21,7 @@ pub(super) struct Head {
     pub(super) parts: Parts,
     /// `None` if there is no body.
     pub(super) framing: Option<Framing>,
-    pub(super) manner: Manner,
+    pub(super) manner: ResponseStyle,
     pub(super) expects_continue: bool,
 }
 
@@ -54,7 +54,7 @@ impl HeadReader {
     }
 
     /// Takes a head from the start of `input`, if all of it has come.
-    pub(super) fn read(&mut self, input: &mut BytesMut) -> Result<Option<Head>, Refusal> {
+    pub(super) fn read(&mut self, input: &mut BytesMut) -> Result<Option<Head>, HttpError> {
         if self.progress.searched == 0 {
             // §2.2: empty lines before a request are ignored.
             input.advance(input.iter().take_while(|byte| b"\r\n".contains(byte)).count());
@@ -73,7 +73,7 @@ impl HeadReader {
         .map(Some)
     }
 
-    fn find_end(&mut self, input: &[u8]) -> Result<Option<usize>, Refusal> {
+    fn find_end(&mut self, input: &[u8]) -> Result<Option<usize>, HttpError> {
         let from = self.progress.searched;
         for end in memchr::memchr_iter(b'\n', &input[from..]).map(|at| from + at + 1) {
             self.check_size(end)?;
@@ -85,7 +85,7 @@ impl HeadReader {
                 return Ok(Some(end));
             } else if progress.fields == self.header_count {
                 let status = StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE;
-                return Err(Refusal::limit(status, "header_count", self.header_count));
+                return Err(HttpError::limit(status, "header_count", self.header_count));
             } else {
                 progress.fields += 1;
             }
@@ -94,8 +94,8 @@ impl HeadReader {
         self.check_size(input.len()).map(|()| None)
     }
 
-    fn check_size(&self, end: usize) -> Result<(), Refusal> {
-        let over = |status, key, size| Err(Refusal::limit(status, key, ByteSize(size as u64)));
+    fn check_size(&self, end: usize) -> Result<(), HttpError> {
+        let over = |status, key, size| Err(HttpError::limit(status, key, ByteSize(size as u64)));
         match self.progress.fields_start {
             None if end.saturating_sub(METHOD_AND_VERSION) > self.url_length => {
                 over(StatusCode::URI_TOO_LONG, "url_length", self.url_length)
@@ -111,7 +111,7 @@ impl HeadReader {
 fn parse<'a>(
     text: &'a Bytes,
     room: &mut [MaybeUninit<httparse::Header<'a>>],
-) -> Result<Head, Refusal> {
+) -> Result<Head, HttpError> {
     let mut request = httparse::Request::new(&mut []);
     let parsed = request.parse_with_uninit_headers(text, room).map_err(malformed)?;
     let (true, Some(method), Some(target)) =
@@ -141,7 +141,7 @@ fn parse<'a>(
         (_, true) => return Err(ambiguous()),
     };
     let keeps_alive = !hop.closes && (hop.keeps_alive || !is_1_0);
-    let manner = Manner { is_1_0, is_head: parts.method == Method::HEAD, keeps_alive };
+    let manner = ResponseStyle { is_1_0, is_head: parts.method == Method::HEAD, keeps_alive };
     Ok(Head { parts, framing, manner, expects_continue: hop.expects_continue && !is_1_0 })
 }
 
@@ -157,7 +157,7 @@ struct HopFields {
 
 impl HopFields {
     /// False for a field that only repeats an earlier one.
-    fn read(&mut self, name: &HeaderName, value: &[u8]) -> Result<bool, Refusal> {
+    fn read(&mut self, name: &HeaderName, value: &[u8]) -> Result<bool, HttpError> {
         match *name {
             header::CONTENT_LENGTH => {
                 let digits = Some(value).filter(|value| value.iter().all(u8::is_ascii_digit));
@@ -186,12 +186,12 @@ impl HopFields {
     }
 }
 
-fn malformed(why: impl Display) -> Refusal {
-    Refusal::new(StatusCode::BAD_REQUEST, format!("the request is not valid HTTP/1: {why}"))
+fn malformed(why: impl Display) -> HttpError {
+    HttpError::new(StatusCode::BAD_REQUEST, format!("the request is not valid HTTP/1: {why}"))
 }
 
-fn ambiguous() -> Refusal {
-    Refusal::new(
+fn ambiguous() -> HttpError {
+    HttpError::new(
         StatusCode::BAD_REQUEST,
         "the framing is ambiguous: send one Content-Length, or Transfer-Encoding: chunked alone",
     )

@@ -5,11 +5,11 @@ use std::time::SystemTime;
 use http::{StatusCode, header, response::Parts};
 use hyper::ext::ReasonPhrase;
 
-use crate::cache::{Signature, Verbatim};
+use crate::cache::{CacheName, Verbatim};
 
 /// How a request wants its response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Manner {
+pub(super) struct ResponseStyle {
     pub(super) is_1_0: bool,
     pub(super) is_head: bool,
     pub(super) keeps_alive: bool,
@@ -28,7 +28,7 @@ pub(super) enum Delimiter {
 pub(super) fn write_head(
     head: &Parts,
     length: Option<u64>,
-    manner: &mut Manner,
+    manner: &mut ResponseStyle,
     text: &mut Vec<u8>,
 ) -> Delimiter {
     let Parts { status, headers, extensions, .. } = head;
@@ -76,8 +76,8 @@ pub(super) fn write_head(
 
 pub(super) fn write_verbatim_head(
     hit: &Verbatim,
-    by: &Signature,
-    manner: Manner,
+    by: &CacheName,
+    manner: ResponseStyle,
     text: &mut Vec<u8>,
 ) {
     status_line(hit.status(), None, manner, text);
@@ -91,7 +91,12 @@ pub(super) fn write_verbatim_head(
     last_lines(manner, text);
 }
 
-fn status_line(status: StatusCode, reason: Option<&[u8]>, manner: Manner, text: &mut Vec<u8>) {
+fn status_line(
+    status: StatusCode,
+    reason: Option<&[u8]>,
+    manner: ResponseStyle,
+    text: &mut Vec<u8>,
+) {
     text.extend_from_slice(if manner.is_1_0 { b"HTTP/1.0 " } else { b"HTTP/1.1 " });
     text.extend_from_slice(status.as_str().as_bytes());
     text.push(b' ');
@@ -99,7 +104,7 @@ fn status_line(status: StatusCode, reason: Option<&[u8]>, manner: Manner, text: 
     text.extend_from_slice(b"\r\n");
 }
 
-fn last_lines(manner: Manner, text: &mut Vec<u8>) {
+fn last_lines(manner: ResponseStyle, text: &mut Vec<u8>) {
     match (manner.keeps_alive, manner.is_1_0) {
         (false, _) => field(b"connection", b"close", text),
         (true, true) => field(b"connection", b"keep-alive", text),

@@ -14,10 +14,10 @@ use tokio::{
 };
 
 use super::{framing::Framing, output::Output};
-use crate::body::{Body, Broken};
+use crate::body::{Body, BodyError};
 
 /// `None` is the end.
-type Piece = Result<Option<Bytes>, Broken>;
+type Piece = Result<Option<Bytes>, BodyError>;
 
 /// The connection's end of a body.
 pub(super) struct Upload {
@@ -31,13 +31,17 @@ pub(super) struct Upload {
 }
 
 impl Upload {
-    /// The client may pause for at most `patience`.
-    pub(super) fn begin(framing: Framing, owes_continue: bool, patience: Duration) -> (Self, Body) {
+    /// The client may pause for at most `time_limit`.
+    pub(super) fn begin(
+        framing: Framing,
+        owes_continue: bool,
+        time_limit: Duration,
+    ) -> (Self, Body) {
         let (asker, asks) = mpsc::channel::<oneshot::Sender<Piece>>(1);
         let pieces = stream::try_unfold(asker, move |asker| async move {
             let (answer, piece) = oneshot::channel();
             let _ = asker.send(answer).await;
-            let piece = timeout(patience, piece).await.map_err(|_| Broken::Stalled)?;
+            let piece = timeout(time_limit, piece).await.map_err(|_| BodyError::Stalled)?;
             Ok(piece.unwrap_or_else(|_| Err(hung_up()))?.map(|piece| (piece, asker)))
         });
         let length = if let Framing::Sized(length) = framing { Some(length) } else { None };
@@ -67,7 +71,7 @@ impl Upload {
                         Poll::Ready(Ok(())) => {}
                         Poll::Ready(Err(_)) => break Err(hung_up()),
                         Poll::Pending if asked.poll_closed(cx).is_ready() => {
-                            break Err(Broken::Stalled);
+                            break Err(BodyError::Stalled);
                         }
                         Poll::Pending => return self.asked = Some(asked),
                     },
@@ -106,6 +110,6 @@ impl Upload {
     }
 }
 
-fn hung_up() -> Broken {
-    Broken::Source("the client hung up".into())
+fn hung_up() -> BodyError {
+    BodyError::Source("the client hung up".into())
 }

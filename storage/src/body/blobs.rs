@@ -28,7 +28,7 @@ use crate::{
 
 const FOLDERS: u64 = 64;
 
-pub(crate) struct Shelf {
+pub(crate) struct BlobStore {
     root: PathBuf,
     index: Arc<Index>,
     /// Held for writing while body rows change, so a [`BodyFile`] always agrees with its rows.
@@ -54,7 +54,7 @@ impl Drop for Unlinks {
     }
 }
 
-impl Shelf {
+impl BlobStore {
     /// The space that the folders themselves take.
     pub(crate) const OVERHEAD: u64 = FOLDERS * 4096;
 
@@ -301,8 +301,8 @@ impl Shelf {
     fn register(self: &Arc<Self>, id: BodyId, state: State) -> Arc<BodyFile> {
         let mut loaded = self.loaded.lock();
         loaded.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (shelf, gone) = (Arc::downgrade(self), AtomicBool::new(false));
-            let body = Arc::new(BodyFile { id, shelf, state: Mutex::new(state), gone });
+            let (blobs, gone) = (Arc::downgrade(self), AtomicBool::new(false));
+            let body = Arc::new(BodyFile { id, blobs, state: Mutex::new(state), gone });
             loaded.insert(id, Arc::downgrade(&body));
             body
         })
