@@ -16,14 +16,14 @@ use shoal_api::{Failure, Secret};
 
 use crate::cli::Cli;
 
-const PATIENCE: Duration = Duration::from_secs(30);
+const TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_ANSWER: usize = 64 << 20;
 
 pub(crate) struct Api {
     client: Client<HttpConnector, Full<Bytes>>,
     address: String,
     token: String,
-    patience: Duration,
+    time_limit: Duration,
 }
 
 /// From `--secret-file`, or `SHOAL_TOKEN`, or the places where a node on this machine has its secret.
@@ -51,13 +51,13 @@ impl Api {
             client: Client::builder(TokioExecutor::new()).build(connector),
             address: cli.admin.trim_start_matches("http://").trim_end_matches('/').to_owned(),
             token: token(cli)?,
-            patience: PATIENCE,
+            time_limit: TIMEOUT,
         })
     }
 
     /// For calls that last as long as a download.
-    pub(crate) fn patient(self, patience: Duration) -> Self {
-        Self { patience, ..self }
+    pub(crate) fn with_time_limit(self, time_limit: Duration) -> Self {
+        Self { time_limit, ..self }
     }
 
     /// Parameters without a value are left out.
@@ -102,7 +102,7 @@ impl Api {
                 Limited::new(body, MAX_ANSWER).collect().await?,
             ))
         };
-        let (status, body) = match tokio::time::timeout(self.patience, exchange).await {
+        let (status, body) = match tokio::time::timeout(self.time_limit, exchange).await {
             Ok(Ok((status, body))) => (status, body.to_bytes()),
             Ok(Err(error)) => {
                 let cause =
@@ -113,7 +113,7 @@ impl Api {
                 )
             }
             Err(_) => {
-                bail!("{address} did not answer within {:?}; try another node", self.patience)
+                bail!("{address} did not answer within {:?}; try another node", self.time_limit)
             }
         };
         let not_shoal =

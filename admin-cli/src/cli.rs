@@ -8,16 +8,17 @@ use std::{
 use clap::{ArgGroup, Args, Parser, Subcommand};
 use shoal_api::{Bandwidth, DEFAULT_ADMIN};
 
-/// Inspects and operates a Shoal cluster. Any node's admin address serves for all of it.
+/// Inspects and operates a Shoal cluster. Any one node answers for the whole cluster.
 ///
 /// Exits with 0 on success, 1 on failure and 2 on bad usage.
 #[derive(Debug, Parser)]
 #[command(name = "shoalctl", version)]
 pub(crate) struct Cli {
-    /// A node's admin address
+    /// The admin address of any node
     #[arg(long, global = true, value_name = "ADDR", env = "SHOAL_ADMIN", default_value = DEFAULT_ADMIN)]
     pub(crate) admin: String,
-    /// The cluster secret [default: the one in the default data directory, or /etc/shoal/secret]
+    /// The file with the cluster secret [default: the one in the default data directory, or
+    /// /etc/shoal/secret]
     #[arg(long, global = true, value_name = "PATH", env = "SHOAL_SECRET_FILE")]
     pub(crate) secret_file: Option<PathBuf>,
     /// Print one JSON value; progress goes to standard error
@@ -31,7 +32,7 @@ pub(crate) struct Cli {
 pub(crate) enum Command {
     /// List the nodes and their states
     Members,
-    /// Show each node's use, traffic, invalidation lag and warnings
+    /// Show each node's disk and memory use, traffic, invalidation lag and warnings
     Status,
     /// Show which nodes own a URL, and which hold it
     Locate {
@@ -43,9 +44,10 @@ pub(crate) enum Command {
     },
     /// Invalidate a URL, a tag, a prefix or everything, on every node
     Purge(Purge),
-    /// Have more nodes, or named nodes, serve a URL or a prefix; alone, list the pins
+    /// Spread a URL or a prefix over more nodes, or place it on named nodes; with no arguments,
+    /// list the pins
     Pin(Pin),
-    /// Lift a pin
+    /// Remove a pin
     #[command(mut_group("pinned", |group| group.required(true)))]
     Unpin(Pinned),
     /// Show traffic, hottest objects and recent purges, live
@@ -58,33 +60,40 @@ pub(crate) enum Command {
     Ls(Ls),
     /// Fetch a list of URLs onto the nodes that own them
     Prefetch(Prefetch),
-    /// Check every stored byte against its hash, and drop what is damaged
+    /// Check every stored byte against its hash, and drop damaged objects
     Verify {
-        /// Only this node
+        /// Check only this node
         name: Option<String>,
     },
-    /// Join a running node that has the cluster's secret
+    /// Add a running node to the cluster; it must have the cluster's secret
     Add {
-        /// Its peer address, as HOST:PORT
+        /// The node's peer address, as HOST:PORT
         peer_addr: String,
     },
-    /// Take a node out of placement and hand its objects over; returns when it is safe to stop
+    /// Move a node's objects to the other nodes, and return when it is safe to stop
     Drain {
+        /// The node's name or id
         name: String,
-        /// Even if no other node could take its objects
+        /// Drain even if no other node can take the objects, or they must be revalidated
         #[arg(long)]
         force: bool,
-        /// Such as 100Mbit [default: the node's cluster.drain_bandwidth]
+        /// The rate of the hand-over, such as 100Mbit [default: the node's cluster.drain_bandwidth]
         #[arg(long, value_name = "RATE")]
         bandwidth: Option<Bandwidth>,
     },
-    /// Put a draining or drained node back into placement
-    Undrain { name: String },
-    /// Forget a node that is down for good
-    Remove { name: String },
-    /// Have the nodes read their configuration, certificates and secrets again
+    /// Let a draining or drained node own keys again
+    Undrain {
+        /// The node's name or id
+        name: String,
+    },
+    /// Remove a stopped or dead node from the list of members
+    Remove {
+        /// The node's name or id
+        name: String,
+    },
+    /// Reload the nodes' configuration, certificates and secrets
     Reload {
-        /// Only this node
+        /// Reload only this node
         name: Option<String>,
     },
     /// Print the admin token, which is derived from the secret
@@ -100,41 +109,41 @@ pub(crate) enum Command {
 
 #[derive(Debug, Args)]
 pub(crate) struct Ls {
-    /// Only objects whose URL or path starts like this
+    /// List only objects whose URL or path starts with this
     #[arg(value_name = "PREFIX", conflicts_with = "prefix")]
     pub(crate) path: Option<String>,
-    /// The same, as for purge
+    /// The same as PREFIX, spelt as for purge
     #[arg(long)]
     pub(crate) prefix: Option<String>,
-    /// Only objects with this tag
+    /// List only objects with this tag
     #[arg(long)]
     pub(crate) tag: Option<String>,
-    /// Only this site
+    /// List only this site
     #[arg(long, value_name = "NAME")]
     pub(crate) site: Option<String>,
-    /// The size of a page
+    /// The number of objects on a page
     #[arg(long, value_name = "N", default_value = "100")]
     pub(crate) limit: NonZeroUsize,
-    /// Go on where an earlier page ended
+    /// Continue from the cursor that an earlier page ended with
     #[arg(long, value_name = "CURSOR")]
     pub(crate) after: Option<String>,
-    /// Every page
+    /// List all pages
     #[arg(long, conflicts_with = "limit")]
     pub(crate) all: bool,
 }
 
 #[derive(Debug, Args)]
 pub(crate) struct Prefetch {
-    /// A file with a URL or a path on each line, - for standard input, or a whole URL
+    /// A file with a URL or a path on each line, or - for standard input, or one whole URL
     #[arg(value_name = "LIST", required = true)]
     pub(crate) sources: Vec<String>,
     /// The site that bare paths belong to
     #[arg(long, value_name = "NAME")]
     pub(crate) site: Option<String>,
-    /// A request field, such as 'Accept-Encoding: gzip', which chooses the variant; repeatable
+    /// Send this request field, such as 'Accept-Encoding: gzip', to choose a variant; repeatable
     #[arg(long, short = 'H', value_name = "FIELD")]
     pub(crate) header: Vec<String>,
-    /// Fetches at a time
+    /// The number of fetches that run at a time
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = clap::value_parser!(u8).range(1..=128))]
     pub(crate) parallel: u8,
 }
@@ -143,13 +152,13 @@ pub(crate) struct Prefetch {
 pub(crate) struct Purge {
     #[command(flatten)]
     pub(crate) what: Selection,
-    /// Only this site
+    /// Purge only this site
     #[arg(long, value_name = "NAME")]
     pub(crate) site: Option<String>,
-    /// Make the entries stale, and keep them for revalidation
+    /// Make the objects stale instead of removing them, so that a 304 can renew them
     #[arg(long)]
     pub(crate) soft: bool,
-    /// Tell the other nodes after the TTI, as for a write
+    /// Tell the other nodes only after the time to invalidate, as for a write
     #[arg(long)]
     pub(crate) delayed: bool,
 }
@@ -159,13 +168,13 @@ pub(crate) struct Purge {
 pub(crate) struct Selection {
     /// A URL, or a bare path if there is one site
     pub(crate) url: Option<String>,
-    /// Everything with this tag
+    /// Purge every object with this tag
     #[arg(long)]
     pub(crate) tag: Option<String>,
-    /// Everything whose URL or path starts like this
+    /// Purge every object whose URL or path starts with this
     #[arg(long)]
     pub(crate) prefix: Option<String>,
-    /// Everything
+    /// Purge every object
     #[arg(long)]
     pub(crate) all: bool,
 }
@@ -176,10 +185,10 @@ pub(crate) struct Selection {
 pub(crate) struct Pin {
     #[command(flatten)]
     pub(crate) what: Pinned,
-    /// The number of nodes that serve it
+    /// The number of nodes that should serve it
     #[arg(long, value_name = "N", visible_alias = "count")]
     pub(crate) copies: Option<NonZeroU16>,
-    /// The nodes that serve it; repeatable or comma-separated
+    /// The names of the nodes that should serve it; repeatable or comma-separated
     #[arg(long, value_name = "NAMES", value_delimiter = ',', visible_alias = "node")]
     pub(crate) nodes: Vec<String>,
 }
@@ -189,7 +198,7 @@ pub(crate) struct Pin {
 pub(crate) struct Pinned {
     /// A URL, or a bare path if there is one site
     pub(crate) url: Option<String>,
-    /// Everything whose URL or path starts like this
+    /// Every object whose URL or path starts with this
     #[arg(long)]
     pub(crate) prefix: Option<String>,
     /// The site that a bare path belongs to

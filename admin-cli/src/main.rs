@@ -34,7 +34,8 @@ async fn main() -> ExitCode {
 }
 
 async fn run(cli: Cli) -> Result<()> {
-    let (out, api) = (Output { json: cli.json }, || Api::new(&cli));
+    let out = Output { json: cli.json };
+    let api = || Api::new(&cli);
     match &cli.command {
         Command::Members => status::members(&api()?, out).await,
         Command::Status => status::status(&api()?, out).await,

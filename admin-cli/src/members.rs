@@ -28,30 +28,29 @@ pub(crate) async fn add(api: &Api, out: Output, peer: &str) -> Result<()> {
 pub(crate) async fn drain(api: &Api, out: Output, request: DrainRequest) -> Result<()> {
     let name = &request.node;
     let mut state: DrainProgress = api.post("/v1/drain", &request).await?;
-    let (mut progress, mut heard) = (Progress::new(&format!("draining {name}")), Instant::now());
+    let mut progress = Progress::new(&format!("draining {name}"));
+    let mut heard = Instant::now();
     while !state.done {
         tokio::time::sleep(POLL).await;
-        let note = match api
-            .get::<Option<DrainProgress>>("/v1/drain", &[("node", Some(name))])
-            .await
-        {
-            Ok(answer) => {
-                (state, heard) =
-                    (answer.with_context(|| format!("{name} has been undrained"))?, Instant::now());
-                match state.refused {
-                    0 => ByteSize(state.bytes).to_string(),
-                    count => {
-                        format!("{count} were not taken; trying again (see `shoalctl status`)")
+        let note =
+            match api.get::<Option<DrainProgress>>("/v1/drain", &[("node", Some(name))]).await {
+                Ok(answer) => {
+                    state = answer.with_context(|| format!("{name} has been undrained"))?;
+                    heard = Instant::now();
+                    match state.refused {
+                        0 => ByteSize(state.bytes).to_string(),
+                        count => {
+                            format!("{count} were not taken; trying again (see `shoalctl status`)")
+                        }
                     }
                 }
-            }
-            Err(_) if heard.elapsed() < ABSENCE => format!("waiting for {name} to answer"),
-            Err(error) => {
-                return Err(
-                    error.context("the drain goes on when the node is back; run this again")
-                );
-            }
-        };
+                Err(_) if heard.elapsed() < ABSENCE => format!("waiting for {name} to answer"),
+                Err(error) => {
+                    return Err(
+                        error.context("the drain goes on when the node is back; run this again")
+                    );
+                }
+            };
         progress.set(state.objects, state.objects + state.remaining, &note);
     }
     drop(progress);

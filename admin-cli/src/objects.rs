@@ -66,8 +66,8 @@ pub(crate) async fn verify(api: Api, out: Output, only: Option<&str>) -> Result<
     });
     ensure!(!nodes.is_empty(), "there is no such node; `shoalctl members` lists them");
     let total = nodes.iter().flat_map(|node| &node.report).map(|report| report.objects).sum();
-    let (api, progress) =
-        (api.patient(Duration::from_secs(6 * 3600)), RefCell::new((Progress::new("verifying"), 0)));
+    let api = api.with_time_limit(Duration::from_secs(6 * 3600));
+    let progress = RefCell::new((Progress::new("verifying"), 0));
 
     let scrub = async |node: &NodeStatus| -> Result<Verified> {
         let mut sum = Verified::default();

@@ -36,9 +36,10 @@ impl Output {
         value: &impl Serialize,
         lines: impl IntoIterator<Item = String>,
     ) -> Result<()> {
-        let text = match self.json {
-            true => serde_json::to_string_pretty(value)? + "\n",
-            false => lines.into_iter().map(|line| printable(&line) + "\n").collect(),
+        let text = if self.json {
+            serde_json::to_string_pretty(value)? + "\n"
+        } else {
+            lines.into_iter().map(|line| printable(&line) + "\n").collect()
         };
         write(text.as_bytes())
     }

@@ -36,7 +36,7 @@ pub(crate) async fn prefetch(api: Api, out: Output, options: &Prefetch) -> Resul
     // An unreachable node or a wrong secret is one error, not one for each URL.
     api.get::<Vec<Member>>("/v1/members", &[]).await?;
 
-    let api = &api.patient(Duration::from_secs(6 * 3600));
+    let api = &api.with_time_limit(Duration::from_secs(6 * 3600));
     let fetches = stream::iter(&urls).map(async |url| {
         let request = PrefetchRequest {
             url: url.clone(),
@@ -46,7 +46,8 @@ pub(crate) async fn prefetch(api: Api, out: Output, options: &Prefetch) -> Resul
         (url.clone(), api.post::<Prefetched>("/v1/prefetch", &request).await)
     });
     let mut fetches = fetches.buffer_unordered(options.parallel.into()).enumerate();
-    let (mut summary, mut progress) = (Summary::default(), Progress::new("prefetching"));
+    let mut summary = Summary::default();
+    let mut progress = Progress::new("prefetching");
     while let Some((n, (url, result))) = fetches.next().await {
         match result {
             Ok(Prefetched { bytes, was_cached }) => {
@@ -62,7 +63,10 @@ pub(crate) async fn prefetch(api: Api, out: Output, options: &Prefetch) -> Resul
     summary.failed.sort_by(|a, b| a.url.cmp(&b.url));
     let Summary { fetched, cached, bytes, failed } = &summary;
     let total = format!("{fetched} fetched, {cached} cached already, {} in all.", ByteSize(*bytes));
-    out.show(&summary, failed.iter().map(|it| format!("{}: {}", it.url, it.error)).chain([total]))?;
+    out.show(
+        &summary,
+        failed.iter().map(|failure| format!("{}: {}", failure.url, failure.error)).chain([total]),
+    )?;
     ensure!(failed.is_empty(), "{} of {} URLs were not stored", failed.len(), urls.len());
     Ok(())
 }
@@ -86,7 +90,7 @@ fn parse(list: &str) -> Result<Vec<String>> {
         // A spreadsheet may have quoted it.
         let line = line.trim().trim_matches('"').trim();
         let has_scheme = |scheme: &str| {
-            line.get(..scheme.len()).is_some_and(|it| it.eq_ignore_ascii_case(scheme))
+            line.get(..scheme.len()).is_some_and(|start| start.eq_ignore_ascii_case(scheme))
         };
         if line.is_empty() || line.starts_with('#') {
             continue;

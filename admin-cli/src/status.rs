@@ -35,14 +35,16 @@ pub(crate) async fn status(api: &Api, out: Output) -> Result<()> {
         [
             member.name.clone(),
             state(node),
-            cell(|it| roughly(it.uptime_seconds)),
-            cell(|it| it.objects.to_string()),
-            cell(|it| format!("{} / {}", ByteSize(it.disk_used), ByteSize(it.disk_size))),
-            cell(|it| ByteSize(it.memory_used).to_string()),
-            cell(|it| it.counters.requests.to_string()),
-            cell(|it| percent(it.counters.hits, it.counters.requests)),
+            cell(|report| roughly(report.uptime_seconds)),
+            cell(|report| report.objects.to_string()),
+            cell(|report| {
+                format!("{} / {}", ByteSize(report.disk_used), ByteSize(report.disk_size))
+            }),
+            cell(|report| ByteSize(report.memory_used).to_string()),
+            cell(|report| report.counters.requests.to_string()),
+            cell(|report| percent(report.counters.hits, report.counters.requests)),
             lag.map_or("-".to_owned(), |lag| lag.to_string()),
-            cell(|it| it.version.clone()),
+            cell(|report| report.version.clone()),
         ]
     });
     let headings = [
@@ -82,7 +84,7 @@ fn crowds(status: &Status) -> impl Iterator<Item = String> {
     let state = views().map(|view| view.state).max().filter(|&state| state != CrowdState::Normal);
     let spread = views().flat_map(|view| &view.spread).collect::<BTreeSet<_>>();
     let spread: BTreeMap<_, _> =
-        spread.into_iter().map(|it| ((&it.site, &it.path), it.nodes)).collect();
+        spread.into_iter().map(|object| ((&object.site, &object.path), object.nodes)).collect();
     let spread = spread.into_iter().map(|((site, path), nodes)| {
         format!("bursting: {path} of {site}, served by {nodes} of the nodes")
     });

@@ -73,20 +73,20 @@ fn screen(status: &Status, activity: &Activity) -> Vec<String> {
     let nodes = status.nodes.iter().map(|node @ NodeStatus { member, report, .. }| {
         let report = report.clone().unwrap_or_default();
         let [requests, hits, served, origin] = traffic(report.rates);
-        let (connections, disk) =
-            (report.connections.to_string(), percent(report.disk_used, report.disk_size));
+        let connections = report.connections.to_string();
+        let disk = percent(report.disk_used, report.disk_size);
         [member.name.clone(), state(node), requests, hits, served, origin, connections, disk]
     });
-    let hottest = activity.hottest.iter().map(|it| {
-        let size = it.size.map(|size| ByteSize(size).to_string()).unwrap_or_default();
-        [format!("{:.1}", it.hits_per_second), size, it.site.clone(), it.path.clone()]
+    let hottest = activity.hottest.iter().map(|object| {
+        let size = object.size.map(|size| ByteSize(size).to_string()).unwrap_or_default();
+        [format!("{:.1}", object.hits_per_second), size, object.site.clone(), object.path.clone()]
     });
-    let purges = activity.purges.iter().take(5).cloned().map(|it| {
+    let purges = activity.purges.iter().take(5).cloned().map(|purge| {
         [
-            roughly(it.age_seconds),
-            it.kind,
-            it.site.unwrap_or_default(),
-            it.value.unwrap_or_default(),
+            roughly(purge.age_seconds),
+            purge.kind,
+            purge.site.unwrap_or_default(),
+            purge.value.unwrap_or_default(),
         ]
     });
     let sections = [

@@ -12,7 +12,10 @@ use serde::Serialize;
 use shoal_api::{Bandwidth, Span};
 use shoal_policy::{
     Stamp,
-    crowd::{Alert, Bursts, COUNTED_ABOVE, History, Lookout, Meter, Reading, Sizing, Wish},
+    crowd::{
+        Alert, Bursts, COUNTED_ABOVE, CountedRequest, CrowdDetector, History, Meter, Reading,
+        Sizing,
+    },
 };
 
 use crate::{
@@ -45,7 +48,7 @@ pub(crate) struct Options {
 struct Watch<'a> {
     options: &'a Options,
     nodes: Vec<(Meter<ObjectId>, Bursts<ObjectId>)>,
-    lookout: Lookout,
+    detector: CrowdDetector,
     began: Option<Stamp>,
     /// The end of the present second, and its requests.
     due: Stamp,
@@ -84,29 +87,30 @@ struct Results<'a> {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let (mut catalog, mut placement, mut watch) =
-        (Catalog::default(), Placement::among(options.nodes), Watch::new(options));
+    let mut catalog = Catalog::default();
+    let mut placement = Placement::among(options.nodes);
+    let mut watch = Watch::new(options);
     let summary = catalog.read(&options.trace, |catalog, event| {
         placement.learn(catalog, "default");
         watch.see(event, placement.home(event.object), catalog);
     })?;
     watch.tick(&catalog);
 
-    let (episodes, mut report) =
-        (&watch.episodes, Report::new(format!("Bursts and crowds in {}", options.trace.display())));
+    let episodes = &watch.episodes;
+    let mut report = Report::new(format!("Bursts and crowds in {}", options.trace.display()));
     report.say(summary.describe());
     let [nodes, objects, alarms, crowds] = ["node", "object", "alarm", "detected"]
-        .map(|kind| episodes.iter().filter(|it| it.kind == kind).count());
+        .map(|kind| episodes.iter().filter(|episode| episode.kind == kind).count());
     report.say(format!("Bursts of a node: {nodes}. Of an object: {objects}. Alarms: {alarms}. Crowds detected: {crowds}."));
     if !episodes.is_empty() {
         let time = |seconds| Span(Duration::from_secs(seconds)).to_string();
-        let row = |it: &Episode| {
+        let row = |episode: &Episode| {
             [
-                it.name.clone(),
-                it.kind.clone(),
-                time(it.start),
-                time(it.seconds),
-                it.nodes.to_string(),
+                episode.name.clone(),
+                episode.kind.clone(),
+                time(episode.start),
+                time(episode.seconds),
+                episode.nodes.to_string(),
             ]
         };
         report.table(
@@ -144,17 +148,17 @@ impl<'a> Watch<'a> {
                 Bursts::new(History::default(), options.node_bandwidth.map(|rate| rate.0 as f64)),
             )
         };
-        let (lookout, began, due, requests, open, episodes, samples) = Default::default();
+
         Self {
             options,
             nodes: (0..options.nodes).map(node).collect(),
-            lookout,
-            began,
-            due,
-            requests,
-            open,
-            episodes,
-            samples,
+            detector: CrowdDetector::default(),
+            began: None,
+            due: Stamp::default(),
+            requests: 0,
+            open: BTreeMap::new(),
+            episodes: Vec::new(),
+            samples: BTreeMap::new(),
             stretch: 1,
         }
     }
@@ -169,15 +173,18 @@ impl<'a> Watch<'a> {
         }
         self.requests = self.requests.saturating_add(1);
         if event.op == Op::Read && event.size > COUNTED_ABOVE {
-            let wish = Wish { client: event.client, bytes: event.size, length: event.size };
-            self.nodes[node].0.count(event.object, wish, event.time);
+            let counted =
+                CountedRequest { client: event.client, bytes: event.size, length: event.size };
+            self.nodes[node].0.count(event.object, counted, event.time);
         }
     }
 
     fn tick(&mut self, catalog: &Catalog) {
-        let (now, count) = (SystemTime::UNIX_EPOCH + Event::since_1970(self.due), self.nodes.len());
+        let now = SystemTime::UNIX_EPOCH + Event::since_1970(self.due);
+        let count = self.nodes.len();
         let bandwidth = self.options.node_bandwidth.map(|rate| rate.0 as f64);
-        let (mut going_on, mut figures) = (BTreeMap::new(), [-1.0; 5]);
+        let mut going_on = BTreeMap::new();
+        let mut figures = [-1.0; 5];
         for (n, (meter, bursts)) in self.nodes.iter_mut().enumerate() {
             meter.age(SECOND);
             let objects: HashMap<_, _> =
@@ -194,10 +201,8 @@ impl<'a> Watch<'a> {
             going_on
                 .extend(bursts.widths().map(|(object, width)| (Subject::Object(object), width)));
             if meter.total().rate > figures[0] {
-                let (threshold, forecast) = (
-                    bursts.thresholds().map(|it| it.node),
-                    bursts.thresholds().and_then(|it| it.forecast),
-                );
+                let threshold = bursts.thresholds().map(|thresholds| thresholds.node);
+                let forecast = bursts.thresholds().and_then(|thresholds| thresholds.forecast);
                 figures[..3].copy_from_slice(&[
                     meter.total().rate,
                     threshold.unwrap_or(f64::NAN),
@@ -206,9 +211,9 @@ impl<'a> Watch<'a> {
             }
         }
         let sizing = Sizing::new(self.options.cluster_rate.map_or(f64::INFINITY, f64::from));
-        let alert = self.lookout.update(std::mem::take(&mut self.requests), &sizing);
+        let alert = self.detector.update(std::mem::take(&mut self.requests), &sizing);
         going_on.extend((alert != Alert::Normal).then_some((Subject::Cluster(alert), count)));
-        figures[3..].copy_from_slice(&[self.lookout.mean(), f64::from(alert as u8)]);
+        figures[3..].copy_from_slice(&[self.detector.mean(), f64::from(alert as u8)]);
 
         let second = self.due.since(self.began.unwrap_or_default()).as_secs();
         self.follow(&going_on, second, catalog);
@@ -231,7 +236,8 @@ impl<'a> Watch<'a> {
                 self.episodes.len() - 1
             });
             let episode = &mut self.episodes[place];
-            (episode.seconds, episode.nodes) = (episode.seconds + 1, episode.nodes.max(nodes));
+            episode.seconds += 1;
+            episode.nodes = episode.nodes.max(nodes);
         }
     }
 

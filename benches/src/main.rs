@@ -24,7 +24,7 @@ use clap::Parser;
 enum Command {
     /// Run a trace through a simulated cluster
     Simulate(simulate::Options),
-    /// Find the smallest cluster that meets an origin offload and a node bandwidth
+    /// Find the smallest cluster that meets targets for origin offload and node bandwidth
     Plan(plan::Options),
     /// Show what the burst and flash-crowd detectors would have done
     Forecast(forecast::Options),
@@ -36,19 +36,19 @@ enum Command {
     Replay(replay::Options),
     /// Replace a trace's clients and path segments with keyed hashes
     Anonymize(trace::anonymize::Options),
-    /// The classic experiment on duplicated hash routing
+    /// Simulate what second copies and local copies cost and save, on a synthetic workload
     Study(simulate::study::Options),
-    /// Shoal beside nginx, Varnish and Traffic Server, in one run
+    /// Benchmark Shoal beside nginx, Varnish and Traffic Server
     Compare(compare::Options),
-    /// Microbenchmarks, and what Shoal costs idle, relaying and with a million objects
+    /// Run the microbenchmarks, and measure a node that is idle, relays, or holds a million objects
     Alone(alone::Options),
-    /// A crowd on one large file, on five nodes whose bandwidth is capped
+    /// Measure a crowd on one large file, on five nodes whose bandwidth is capped
     Spread(spread::Options),
-    /// How fast purges are, and what marks cost
+    /// Measure how long purges take, and what they cost later hits
     Purges,
-    /// A flash crowd with writes on 8 nodes, at several TTIs and in both read-your-writes modes
+    /// Measure a crowd with writes on 8 nodes, at several TTIs and in both read-your-writes modes
     Crowd(invalidation::crowd::Options),
-    /// Joins, failures, purges and traffic in large clusters, simulated or real
+    /// Measure joins, failures, purges and traffic in large clusters, simulated or real
     Scale(scale::Options),
 }
 
@@ -61,9 +61,9 @@ fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         // Whoever read the output, such as `head`, has seen enough.
         Err(error)
-            if error
-                .downcast_ref()
-                .is_some_and(|it: &std::io::Error| it.kind() == std::io::ErrorKind::BrokenPipe) =>
+            if error.downcast_ref().is_some_and(|error: &std::io::Error| {
+                error.kind() == std::io::ErrorKind::BrokenPipe
+            }) =>
         {
             ExitCode::SUCCESS
         }

@@ -89,7 +89,8 @@ mod tests {
             tokio::join!(from.dial(addr, Channel::Streams, Duration::from_secs(20)), async {
                 to.admit(to.incoming().await?).await
             });
-        let (sender, (_, receiver)) = (sender.unwrap(), receiver.unwrap());
+        let sender = sender.unwrap();
+        let (_, receiver) = receiver.unwrap();
 
         let transfer = async || {
             let sending = async {

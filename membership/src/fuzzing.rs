@@ -44,7 +44,8 @@ pub fn conversation(mut data: &[u8]) {
         role: Role::Serving,
         url: String::new(),
     };
-    let (id, addr) = (NodeId(1), ([127, 0, 0, 1], 1).into());
+    let id = NodeId(1);
+    let addr = ([127, 0, 0, 1], 1).into();
     let me = Member { id, addr, boot: Boot(1), liveness: Liveness::Alive, profile };
     let mut now = Instant::now();
     let mut swim = Swim::new(me.clone(), Vec::new(), 0, now);

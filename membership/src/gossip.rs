@@ -18,7 +18,7 @@ use crate::{
     Effect, Link, Member, NodeId, Profile, Swim, Transport, Unreachable, View, transport::Channel,
 };
 
-const DIAL_PATIENCE: Duration = Duration::from_secs(1);
+const DIAL_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long calls may go on over a connection that was made with a secret since dropped.
 const LAST_CALLS: Duration = Duration::from_secs(60);
 const INBOX: usize = 4096;
@@ -106,7 +106,7 @@ impl Membership {
 
     /// Introduces this node to the one at `addr`, or says why that cannot be done.
     pub async fn introduce(&self, addr: SocketAddr) -> Result<(), Unreachable> {
-        self.shared.transport.dial(addr, Channel::Gossip, 3 * DIAL_PATIENCE).await?;
+        self.shared.transport.dial(addr, Channel::Gossip, 3 * DIAL_TIMEOUT).await?;
         let _ = self.inbox.send(Input::Hello(addr)).await;
         Ok(())
     }
@@ -158,19 +158,19 @@ impl Driver {
                 Ok(Some(Input::Packet(bytes))) => self.swim.receive(&bytes, now),
                 Ok(Some(Input::Seeds(seeds))) => self.swim.set_seeds(seeds),
                 Ok(Some(Input::Hello(addr))) => self.swim.hello(addr),
-                Ok(Some(Input::Edit(edit, asker))) => {
+                Ok(Some(Input::Edit(edit, requester))) => {
                     let mut profile = self.shared.view.load().me.profile.clone();
                     edit(&mut profile);
                     self.swim.publish(profile);
-                    _asker = Some(asker);
+                    _asker = Some(requester);
                 }
-                Ok(Some(Input::Move(addr, asker))) => {
+                Ok(Some(Input::Move(addr, requester))) => {
                     self.swim.move_to(addr, now);
-                    _asker = Some(asker);
+                    _asker = Some(requester);
                 }
-                Ok(Some(Input::Forget(id, asker))) => {
+                Ok(Some(Input::Forget(id, requester))) => {
                     self.swim.forget(id);
-                    _asker = Some(asker);
+                    _asker = Some(requester);
                 }
                 Ok(Some(Input::Leave(_asker))) => {
                     self.swim.leave(now);
@@ -208,7 +208,8 @@ impl Driver {
     }
 
     fn publish_view(&self) {
-        let (old, new) = (self.shared.view.load(), self.swim.view());
+        let old = self.shared.view.load();
+        let new = self.swim.view();
         if **old == new {
             return;
         }
@@ -231,7 +232,7 @@ impl Driver {
 
 /// Sends packets to one address, until the connection fails. The next packet then dials anew.
 async fn deliver(transport: Arc<Transport>, addr: SocketAddr, mut packets: mpsc::Receiver<Bytes>) {
-    let Ok(connection) = transport.dial(addr, Channel::Gossip, DIAL_PATIENCE).await else { return };
+    let Ok(connection) = transport.dial(addr, Channel::Gossip, DIAL_TIMEOUT).await else { return };
     loop {
         tokio::select! {
             packet = packets.recv() => match packet {
@@ -250,7 +251,9 @@ async fn accept(
     callers: mpsc::Sender<Connection>,
 ) {
     while let Some(incoming) = transport.incoming().await {
-        let (transport, inbox, callers) = (transport.clone(), inbox.clone(), callers.clone());
+        let transport = transport.clone();
+        let inbox = inbox.clone();
+        let callers = callers.clone();
         tokio::spawn(async move {
             let tenure = transport.tenure();
             let Some((channel, connection)) = transport.admit(incoming).await else { return };

@@ -25,8 +25,8 @@ use crate::{Boot, Member, Transport, transport::Channel};
 const PROBE_INTERVAL: Duration = Duration::from_millis(125);
 /// Counted, not timed, so that a stall of this node cannot condemn a peer.
 const PROBES: u32 = 5;
-const DIAL_PATIENCE: Duration = Duration::from_millis(750);
-const REDIAL_PATIENCE: Duration = Duration::from_secs(2);
+const DIAL_TIMEOUT: Duration = Duration::from_millis(750);
+const REDIAL_TIMEOUT: Duration = Duration::from_secs(2);
 const REDIAL_PAUSE: Duration = Duration::from_millis(250);
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -48,7 +48,7 @@ pub struct Link {
     connection: ArcSwapOption<Dialled>,
     dialling: tokio::sync::Mutex<()>,
     /// While set, callers fail at once and a background task redials.
-    shunned: AtomicBool,
+    is_marked_down: AtomicBool,
 }
 
 /// One open stream.
@@ -77,13 +77,13 @@ impl Link {
             boot: member.boot,
             connection: ArcSwapOption::empty(),
             dialling: tokio::sync::Mutex::new(()),
-            shunned: AtomicBool::new(false),
+            is_marked_down: AtomicBool::new(false),
         }
     }
 
     /// False from when the peer was found silent until it completes a handshake.
     pub fn is_responsive(&self) -> bool {
-        !self.shunned.load(Ordering::Relaxed)
+        !self.is_marked_down.load(Ordering::Relaxed)
     }
 
     pub async fn call(self: &Arc<Self>) -> Result<Call, Unreachable> {
@@ -105,28 +105,29 @@ impl Link {
         if let Some(settled) = self.without_dialling() {
             return settled;
         }
-        Box::pin(self.dial(DIAL_PATIENCE)).await.inspect_err(|_| self.shun())
+        Box::pin(self.dial(DIAL_TIMEOUT)).await.inspect_err(|_| self.mark_down())
     }
 
     fn without_dialling(&self) -> Option<Result<Arc<Dialled>, Unreachable>> {
         if !self.is_responsive() {
             return Some(Err(Unreachable::Silent));
         }
-        let is_good =
-            |it: &Arc<Dialled>| it.quic.close_reason().is_none() && !it.tenure.is_cancelled();
+        let is_good = |dialled: &Arc<Dialled>| {
+            dialled.quic.close_reason().is_none() && !dialled.tenure.is_cancelled()
+        };
         self.connection.load_full().filter(is_good).map(Ok)
     }
 
-    async fn dial(&self, patience: Duration) -> Result<Arc<Dialled>, Unreachable> {
+    async fn dial(&self, time_limit: Duration) -> Result<Arc<Dialled>, Unreachable> {
         let tenure = self.transport.tenure();
-        let quic = self.transport.dial(self.addr, Channel::Streams, patience).await?;
+        let quic = self.transport.dial(self.addr, Channel::Streams, time_limit).await?;
         let connection = Arc::new(Dialled { quic, tenure });
         self.connection.store(Some(connection.clone()));
         Ok(connection)
     }
 
-    fn shun(self: &Arc<Self>) {
-        if !self.shunned.swap(true, Ordering::Relaxed) {
+    fn mark_down(self: &Arc<Self>) {
+        if !self.is_marked_down.swap(true, Ordering::Relaxed) {
             warn!(peer = %self.addr, "a peer does not answer; passing it over until it does");
             tokio::spawn(redial(Arc::downgrade(self)));
         }
@@ -136,8 +137,8 @@ impl Link {
 /// Ends with success, or when the member is declared down and its link is dropped.
 async fn redial(link: Weak<Link>) {
     while let Some(link) = link.upgrade() {
-        if link.dial(REDIAL_PATIENCE).await.is_ok() {
-            link.shunned.store(false, Ordering::Relaxed);
+        if link.dial(REDIAL_TIMEOUT).await.is_ok() {
+            link.is_marked_down.store(false, Ordering::Relaxed);
             info!(peer = %link.addr, "a peer answers again");
             return;
         }
@@ -153,7 +154,7 @@ impl Watch {
             biased;
             done = work => Ok(done),
             () = self.silence() => {
-                self.link.shun();
+                self.link.mark_down();
                 // Every other call on this connection fails over now, too.
                 self.connection.quic.close(VarInt::from_u32(1), b"silent");
                 Err(Unreachable::Silent)
@@ -163,11 +164,13 @@ impl Watch {
 
     async fn silence(&self) {
         sleep(PROBE_INTERVAL).await;
-        let (mut heard, mut unanswered) = (0, 0);
+        let mut heard = 0;
+        let mut unanswered = 0;
         loop {
             let stats = self.connection.quic.stats();
             if stats.udp_rx.datagrams != heard {
-                (heard, unanswered) = (stats.udp_rx.datagrams, 0);
+                heard = stats.udp_rx.datagrams;
+                unanswered = 0;
             } else if unanswered >= PROBES {
                 return;
             }

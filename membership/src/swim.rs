@@ -253,7 +253,7 @@ impl Swim {
         }
         if self.known.get(&peer.id).is_none_or(|known| known.record.revision < record.revision) {
             let has_been_up = self.up.contains_key(&peer.id)
-                || self.known.get(&peer.id).is_some_and(|it| it.has_been_up);
+                || self.known.get(&peer.id).is_some_and(|known| known.has_been_up);
             self.known.insert(peer.id, Known { addr: peer.addr, record, has_been_up });
             self.changed = true;
         }
@@ -294,9 +294,12 @@ impl Swim {
     /// Only the suspect can refute a suspicion. If the rumour of it dies out in a partition, and
     /// its author takes a new identity and drops its timers, nothing else would ever end it.
     fn tell_suspects(&mut self) {
-        let suspects = self.foca.iter_members().filter(|it| it.state() == foca::State::Suspect);
-        let suspects: Vec<_> =
-            suspects.take(CALLS_PER_ROUND).map(|it| (*it.id(), it.incarnation())).collect();
+        let suspects =
+            self.foca.iter_members().filter(|member| member.state() == foca::State::Suspect);
+        let suspects: Vec<_> = suspects
+            .take(CALLS_PER_ROUND)
+            .map(|member| (*member.id(), member.incarnation()))
+            .collect();
         for (suspect, incarnation) in suspects {
             self.send(suspect.addr, &Packet::Doubt { suspect, incarnation });
         }
@@ -335,7 +338,8 @@ impl Swim {
         while let Some(notification) = self.runtime.to_notify() {
             self.note(&notification);
         }
-        let (from, revision) = (self.foca.identity().id, self.record.revision);
+        let from = self.foca.identity().id;
+        let revision = self.record.revision;
         while let Some((to, payload)) = self.runtime.to_send() {
             self.send(to.addr, &Packet::Swim { from, revision, payload });
         }

@@ -127,7 +127,7 @@ impl Transport {
         &self,
         addr: SocketAddr,
         channel: Channel,
-        patience: Duration,
+        time_limit: Duration,
     ) -> Result<Connection, Unreachable> {
         let config = match channel {
             Channel::Gossip => self.clients.load().gossip.clone(),
@@ -135,7 +135,7 @@ impl Transport {
         };
         let connecting = (self.endpoint.connect_with(config, addr, SERVER_NAME))
             .map_err(|error| Unreachable::Failed(error.to_string()))?;
-        match tokio::time::timeout(patience, connecting).await {
+        match tokio::time::timeout(time_limit, connecting).await {
             Ok(Ok(connection)) => Ok(connection),
             Ok(Err(error)) => Err(self.explain(addr, &error)),
             Err(_) => Err(Unreachable::Silent),

@@ -6,7 +6,8 @@ use bytes::Bytes;
 use shoal_membership::{Boot, Effect, Liveness, Member, NodeId, Profile, Role, Swim, Weight};
 
 fn member(n: u8) -> Member {
-    let (name, url) = (n.to_string(), String::new());
+    let name = n.to_string();
+    let url = String::new();
     Member {
         id: NodeId(n.into()),
         addr: ([127, 0, 0, n], 7946).into(),

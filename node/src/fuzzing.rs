@@ -9,8 +9,8 @@ use shoal_policy::{
 };
 use shoal_storage::Meta;
 
-use crate::cache::Record;
-pub use crate::peer::fuzzing::peer_frame;
+use crate::model::Record;
+pub use crate::model::peer_frame;
 
 /// Reads `data` as a client's HTTP/1 requests.
 pub fn client_bytes(data: &[u8]) {
@@ -24,7 +24,7 @@ pub fn index_record(data: &[u8]) {
     let Some(record) = Record::decode(Bytes::copy_from_slice(data)) else { return };
     let bytes = record.encode();
     let again = Record::decode(bytes.clone()).expect("a record that was written");
-    assert_eq!((&again.facts, &again.headers), (&record.facts, &record.headers));
+    assert_eq!((&again.meta, &again.headers), (&record.meta, &record.headers));
     assert_eq!(again.encode(), bytes);
     // Cut short, it is no record, or one without its appended notes.
     let cut = Record::decode(bytes.slice(..bytes.len() - 1)).map(|cut| cut.encode());
@@ -33,10 +33,11 @@ pub fn index_record(data: &[u8]) {
     assert!(record.vary.selects(record.vary.variant(&record.headers), &record.headers));
 
     // A damaged row may hold any times at all.
-    let (terms, request) = (record.facts.freshness, RequestDirectives::parse(&record.headers));
+    let freshness = record.meta.freshness;
+    let request = RequestDirectives::parse(&record.headers);
     for age in [Duration::ZERO, record.age(Stamp(u64::MAX))] {
-        terms.usable(age, &request);
-        let covers = terms.covers(Failure::Unreachable, age, &request);
-        assert!(!covers || age < terms.lifetime || !terms.must_revalidate);
+        freshness.usable(age, &request);
+        let covers = freshness.covers(Failure::Unreachable, age, &request);
+        assert!(!covers || age < freshness.lifetime || !freshness.must_revalidate);
     }
 }

@@ -1,29 +1,30 @@
-//! `shoald`: one node of Shoal. docs/architecture.md follows a request through these modules.
+//! `shoald`: one node of Shoal.
+//!
+//! These modules are layers, and each uses only those below it. docs/architecture.md draws them and
+//! follows a request through them. `tests/layers.rs` holds the code to that order.
 
 mod admin;
-mod body;
+mod base;
 mod cache;
-mod clock;
-mod codec;
-mod config;
+mod cluster;
 mod crowd;
 mod daemon;
-mod disk_threads;
 mod front;
 #[cfg(fuzzing)]
 pub mod fuzzing;
 mod invalidation;
-mod metrics;
-mod monitor;
-mod node;
-mod origin;
-mod peer;
-mod refusal;
-mod site;
-mod stripe;
+mod message;
+mod model;
 
-pub use config::{Document, Flags, settings_reference};
+mod origin;
+mod peer_server;
+mod service;
+mod site;
+
+pub use base::{
+    config::{Document, Flags, settings_reference},
+    metrics::metrics_reference,
+};
 pub use daemon::{check, run, run_while};
 pub use front::Door;
-pub use metrics::metrics_reference;
 pub use site::slot_of;

@@ -1,3 +1,4 @@
+//! `shoald`: prints a document, checks the configuration, or runs the node.
 use std::{io::Write, process::ExitCode};
 
 use clap::{CommandFactory, Parser};

@@ -22,7 +22,8 @@ fn refusal(data_dir: &Path, flags: &[&str]) -> String {
 #[test]
 fn a_bad_setting_or_a_busy_port_leaves_no_data_directory() {
     let dir = tempfile::tempdir().unwrap();
-    let (data, short) = (dir.path().join("data"), dir.path().join("short"));
+    let data = dir.path().join("data");
+    let short = dir.path().join("short");
     fs::write(&short, "too short").unwrap();
     let pasted = dir.path().join("pasted.toml");
     fs::write(&pasted, "zone\u{a0}= 'a'").unwrap();

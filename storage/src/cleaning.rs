@@ -36,7 +36,7 @@ impl<M: Meta> Tiers<M> {
             let _stripe = self.lock(&record.key);
             let Some(old) = disk.row(&record.key)? else { return Ok(()) };
             let mut entries = old.entries.clone();
-            let Some(entry) = entries.iter_mut().find(|it| it.body == BodyRef::Packed(place))
+            let Some(entry) = entries.iter_mut().find(|entry| entry.body == BodyRef::Packed(place))
             else {
                 return Ok(());
             };

@@ -200,7 +200,8 @@ mod tests {
 
     #[test]
     fn a_key_of_the_wrong_length_names_no_body() {
-        let (id, index) = (BodyId(1), ChunkIndex(2));
+        let id = BodyId(1);
+        let index = ChunkIndex(2);
         let key = [chunk_key(id, index), vec![0]].concat();
         let parsed = (0..=key.len()).filter_map(|n| Some((n, parse_body_key(&key[..n])?)));
         assert_eq!(parsed.collect::<Vec<_>>(), [(9, (id, None)), (17, (id, Some(index)))]);

@@ -87,7 +87,11 @@ pub fn charge(Size(meta): Size, Size(body): Size) -> Size {
 }
 
 impl Disk {
-    pub(crate) fn open(dir: &DataDir, options: &Options) -> Result<(Self, Found), OpenError> {
+    pub(crate) fn open(
+        dir: &DataDir,
+        options: &Options,
+        max_open_packs: usize,
+    ) -> Result<(Self, Found), OpenError> {
         let root = dir.path().to_owned();
         let volume = Volume::open(&root).map_err(|error| OpenError::Io(root.clone(), error))?;
         let capacity = usable(options.disk_size.min(volume.space().size));
@@ -102,7 +106,11 @@ impl Disk {
         let index = Arc::new(index);
         let disk = Self {
             blobs: Arc::new(BlobStore::new(root.join(directory::BODIES), index.clone())),
-            packs: Packs::open(root.join(directory::PACKS), budget.layout.pack_size),
+            packs: Packs::open(
+                root.join(directory::PACKS),
+                budget.layout.pack_size,
+                max_open_packs,
+            ),
             evictor: Mutex::new(Evictor::new(options.policy, capacity)),
             victims: Mutex::default(),
             rows: Tally::default(),
@@ -214,9 +222,8 @@ impl Disk {
         self.budget.removed.add(old.map_or(0, ObjectRow::size).saturating_sub(new.size()));
         self.packs.shortcuts.set(key, None);
         let mut rows = [(*key, new)];
-        self.write_rows(&mut rows, |batch| match refs.is_empty() {
-            true => self.index.write(batch),
-            false => self.blobs.commit(batch, &refs),
+        self.write_rows(&mut rows, |batch| {
+            if refs.is_empty() { self.index.write(batch) } else { self.blobs.commit(batch, &refs) }
         })?;
         let [(_, new)] = rows;
         let is_kept = |place: &Place| new.places().any(|kept| kept == *place);
@@ -251,20 +258,23 @@ impl Disk {
         commit: impl FnOnce(WriteBatch) -> Result<(), Error>,
     ) -> Result<(), Error> {
         let records: Vec<_> = rows.iter().flat_map(|(key, row)| row.unpacked(*key)).collect();
-        let places = match records.is_empty() {
-            true => Vec::new(),
-            false => self.writing(|| self.packs.append(&records))?,
+        let places = if records.is_empty() {
+            Vec::new()
+        } else {
+            self.writing(|| self.packs.append(&records))?
         };
-        let bodies = rows.iter_mut().flat_map(|(_, row)| &mut row.entries).map(|it| &mut it.body);
+        let bodies =
+            rows.iter_mut().flat_map(|(_, row)| &mut row.entries).map(|entry| &mut entry.body);
         for (body, place) in bodies.filter(|body| matches!(body, BodyRef::Inline(_))).zip(&places) {
             *body = BodyRef::Packed(*place);
         }
 
         let mut batch = WriteBatch::default();
         for (key, row) in &*rows {
-            match row.entries.is_empty() {
-                true => batch.delete(codec::object_key(key)),
-                false => batch.put(codec::object_key(key), codec::encode(row)),
+            if row.entries.is_empty() {
+                batch.delete(codec::object_key(key))
+            } else {
+                batch.put(codec::object_key(key), codec::encode(row))
             }
         }
         self.writing(|| commit(batch)).inspect_err(|_| self.release(places))?;
@@ -279,9 +289,11 @@ impl Disk {
 
     /// The body that a row has in a pack.
     pub(crate) fn packed(&self, key: &Key, row: &EntryRow, place: Place) -> Result<Bytes, Error> {
-        let is_ours =
-            |it: &Record<'_>| (it.key, it.variant, it.meta) == (*key, row.variant, &row.meta);
-        self.packs.read(place, |it| is_ours(&it).then(|| Bytes::copy_from_slice(it.body)))
+        let is_ours = |record: &Record<'_>| {
+            (record.key, record.variant, record.meta) == (*key, row.variant, &row.meta)
+        };
+        self.packs
+            .read(place, |record| is_ours(&record).then(|| Bytes::copy_from_slice(record.body)))
     }
 
     /// Turns a row's entry back into an entry.

@@ -47,7 +47,8 @@ fn object<M: Meta>(row: ObjectRow) {
         let (Some(meta), BodyRef::Inline(bytes)) = (M::decode(entry.meta), entry.body) else {
             continue;
         };
-        let (variant, weight) = (entry.variant, (meta.weight() + bytes.len()) as u64);
+        let variant = entry.variant;
+        let weight = (meta.weight() + bytes.len()) as u64;
         let entry = Entry { variant, meta: Arc::new(meta), body: Body::Bytes(bytes) };
         let updated = Object::updated(Key([0; 32]), object.as_ref(), entry);
         assert!(updated.entries.len() <= MAX_VARIANTS && updated.weight >= weight);

@@ -87,7 +87,7 @@ impl Index {
 
     pub(crate) fn has_room_to_open(&self) -> bool {
         let logged: u64 =
-            self.logs().filter_map(|log| log.metadata().ok()).map(|it| it.len()).sum();
+            self.logs().filter_map(|log| log.metadata().ok()).map(|metadata| metadata.len()).sum();
         self.reserve.make_room(Size(logged + OPEN_SLACK))
     }
 

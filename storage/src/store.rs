@@ -21,6 +21,9 @@ use crate::{
     upkeep::Upkeep,
 };
 
+/// Fits within the usual limit of 1,024 open files.
+const DEFAULT_OPEN_PACKS: usize = 64;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Options {
     /// Bounds the whole data directory.
@@ -66,7 +69,17 @@ pub struct Store<M> {
 impl<M: Meta> Store<M> {
     /// Returns as soon as look-ups work. The rest of recovery goes on meanwhile. Blocks.
     pub fn open(dir: &DataDir, options: Options) -> Result<Self, OpenError> {
-        let (disk, found) = Disk::open(dir, &options)?;
+        Self::open_within(dir, options, DEFAULT_OPEN_PACKS)
+    }
+
+    /// As [`Self::open`], with the number of file descriptors that may stay open for packs.
+    /// A full disk has about 640 packs.
+    pub fn open_within(
+        dir: &DataDir,
+        options: Options,
+        max_open_packs: usize,
+    ) -> Result<Self, OpenError> {
+        let (disk, found) = Disk::open(dir, &options, max_open_packs)?;
         let tiers = Arc::new(Tiers::new(disk, options.memory_size));
         let threads = Upkeep::start(tiers.clone(), found, Duration::from_millis(500))
             .and_then(|upkeep| Ok((WriteBehind::start(tiers.clone())?, upkeep)))
@@ -179,7 +192,8 @@ impl<M: Meta> Store<M> {
 
     /// Stores an entry in place of the one with its variant. Blocks.
     pub fn put(&self, key: Key, mut entry: Entry<M>) -> Stored {
-        let (tiers, meta) = (&self.tiers, entry.meta.encode());
+        let tiers = &self.tiers;
+        let meta = entry.meta.encode();
         let unwritten = match &entry.body {
             Body::Bytes(bytes) => bytes.len() as u64,
             Body::File(_) => 0,
@@ -336,7 +350,8 @@ impl<M: Meta> Store<M> {
     /// The entries of up to `limit` objects on disk that follow `after`, in key order. Blocks.
     pub fn list(&self, after: Option<&Key>, limit: usize) -> Result<Vec<Listing<M>>, Error> {
         let start = after.map_or(Vec::new(), |key| [codec::object_key(key), vec![0]].concat());
-        let (mut found, mut objects) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut objects = 0;
         drop(self.tiers.backlog.write(&self.tiers.disk));
         let scanned = self.tiers.disk.index.scan(codec::OBJECTS, &start, |key, value| {
             if let (Some(key), Ok(row)) = (codec::parse_object_key(key), codec::decode(value)) {
@@ -360,12 +375,15 @@ impl<M: Meta> Store<M> {
         // Records may move once the stripe is let go. Files do not, and take too long to hold it.
         let small = |entry: &EntryRow| match &entry.body {
             BodyRef::Inline(body) => Ok(body.len() as u64),
-            BodyRef::Packed(place) => disk.packed(key, entry, *place).map(|it| it.len() as u64),
+            BodyRef::Packed(place) => {
+                disk.packed(key, entry, *place).map(|bytes| bytes.len() as u64)
+            }
             BodyRef::File(_) => Ok(0),
         };
         let small: Vec<_> = row.entries.iter().map(small).collect();
         drop(stripe);
-        let (mut bytes, mut unsound) = (0, Vec::new());
+        let mut bytes = 0;
+        let mut unsound = Vec::new();
         for (entry, small) in row.entries.into_iter().zip(small) {
             let checked = match entry.body {
                 BodyRef::File(id) => (disk.blobs.get(id)?.ok_or(Error::Gone)).and_then(|file| {

@@ -111,7 +111,8 @@ impl<M: Meta> Tiers<M> {
 
     /// The caller must hold the key's stripe. Damaged records are dropped.
     pub(crate) fn read(&self, key: &Key) -> Option<Arc<Object<M>>> {
-        let (disk, mut entries) = (&self.disk, Vec::new());
+        let disk = &self.disk;
+        let mut entries = Vec::new();
         let row = disk.row(key).ok()??;
         let mut sound = row.entries.clone();
         sound.retain(|row| match disk.entry(key, row).map(|entry| entries.push(entry)) {
@@ -135,9 +136,10 @@ impl<M: Meta> Tiers<M> {
         let row = self.disk.row(key).inspect_err(|_| keep(EntryRow::OVERHEAD))?;
         let Some(row) = row else { return Ok(true) };
         let mut files = row.files().filter_map(|id| self.disk.blobs.get(id).ok().flatten());
-        let deleted = match files.any(|file| file.is_being_written()) {
-            true => Ok(false),
-            false => self.disk.replace(key, Some(&row), Vec::new()).map(|()| true),
+        let deleted = if files.any(|file| file.is_being_written()) {
+            Ok(false)
+        } else {
+            self.disk.replace(key, Some(&row), Vec::new()).map(|()| true)
         };
         if matches!(deleted, Ok(true)) {
             self.memory.remove(key);

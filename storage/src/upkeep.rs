@@ -30,7 +30,7 @@ pub(crate) struct Upkeep {
     thread: Option<JoinHandle<()>>,
 }
 
-struct Keeper<M> {
+struct UpkeepThread<M> {
     tiers: Arc<Tiers<M>>,
     stop: Arc<AtomicBool>,
 }
@@ -42,7 +42,7 @@ impl Upkeep {
         interval: Duration,
     ) -> io::Result<Self> {
         let stop = Arc::new(AtomicBool::new(false));
-        let keeper = Keeper { tiers, stop: stop.clone() };
+        let keeper = UpkeepThread { tiers, stop: stop.clone() };
         let (begun, wait) = mpsc::sync_channel::<()>(0);
         let thread = thread::Builder::new().name("store-upkeep".into()).spawn(move || {
             keeper.recover(found, begun);
@@ -67,7 +67,7 @@ impl Drop for Upkeep {
     }
 }
 
-impl<M: Meta> Keeper<M> {
+impl<M: Meta> UpkeepThread<M> {
     /// `writers` keeps all writers out. It is dropped once they may go on.
     fn recover(&self, found: Found, writers: impl Sized) {
         let disk = &self.tiers.disk;
@@ -131,7 +131,8 @@ impl<M: Meta> Keeper<M> {
     }
 
     fn chores(&self) {
-        let (disk, condition) = (&self.tiers.disk, &self.tiers.disk.condition);
+        let disk = &self.tiers.disk;
+        let condition = &self.tiers.disk.condition;
         let in_trouble = condition.failing.load(Relaxed) || condition.corrupt.load(Relaxed);
         if in_trouble && disk_works(disk) {
             self.reopen();
@@ -148,7 +149,8 @@ impl<M: Meta> Keeper<M> {
     }
 
     fn reopen(&self) {
-        let (disk, condition) = (&self.tiers.disk, &self.tiers.disk.condition);
+        let disk = &self.tiers.disk;
+        let condition = &self.tiers.disk.condition;
         let writers = self.tiers.lock_all();
         let suspected =
             if condition.corrupt.load(Relaxed) { Found::Damaged } else { Found::Intact };
@@ -192,7 +194,8 @@ fn recount_references(disk: &Disk) -> Result<(), Error> {
         }
         true
     })?;
-    let (mut bodies, mut strays) = (Vec::new(), WriteBatch::default());
+    let mut bodies = Vec::new();
+    let mut strays = WriteBatch::default();
     disk.index.scan(codec::BODIES, b"", |key, _| {
         match codec::parse_body_key(key) {
             Some((id, None)) => bodies.push(id),

@@ -80,9 +80,10 @@ impl Fixture {
             Body::File(writer.body().clone())
         };
         let entry = Entry { variant: VariantId([variant; 16]), meta: Arc::new(Time(time)), body };
-        match time.is_multiple_of(2) && self.store.put_new(key_of(key), &entry) {
-            true => Stored::OnDisk,
-            false => self.store.put(key_of(key), entry),
+        if time.is_multiple_of(2) && self.store.put_new(key_of(key), &entry) {
+            Stored::OnDisk
+        } else {
+            self.store.put(key_of(key), entry)
         }
     }
 
@@ -94,7 +95,8 @@ impl Fixture {
         let bytes = match &entry.body {
             Body::Bytes(bytes) => bytes.clone(),
             Body::File(file) => {
-                let (reader, length) = (BodyReader::open(file).ok()?, file.length()?);
+                let reader = BodyReader::open(file).ok()?;
+                let length = file.length()?;
                 let chunks = (0..length).step_by(CHUNK as usize).map(|at| reader.read(at..length));
                 chunks.collect::<Result<Vec<_>, _>>().ok()?.concat().into()
             }
@@ -128,7 +130,8 @@ fn files_under(dir: &Path) -> Vec<PathBuf> {
 
 fn flip_a_byte(path: &Path) {
     let file = fs::File::options().read(true).write(true).open(path).unwrap();
-    let (middle, mut byte) = (file.metadata().unwrap().len() / 2, [0]);
+    let middle = file.metadata().unwrap().len() / 2;
+    let mut byte = [0];
     file.read_exact_at(&mut byte, middle).unwrap();
     file.write_all_at(&[!byte[0]], middle).unwrap();
 }
@@ -262,11 +265,13 @@ fn the_survivors_of_a_pack_are_moved_and_its_space_is_freed() {
             fixture = fixture.reopen_after(|_| {});
         }
     }
-    let space = || fixture.packs().iter().flat_map(fs::metadata).map(|it| it.len()).sum::<u64>();
+    let space = || {
+        fixture.packs().iter().flat_map(fs::metadata).map(|metadata| metadata.len()).sum::<u64>()
+    };
     eventually("little is wasted", || space() < 2000 / 7 * 5000 * 13 / 10);
 
     let is_right = |fixture: &Fixture, n| {
-        fixture.get(n, 0).map(|it| it.1) == survives(&n).then(|| content(n, 5000))
+        fixture.get(n, 0).map(|found| found.1) == survives(&n).then(|| content(n, 5000))
     };
     assert!((0..2000).all(|n| is_right(&fixture, n)));
     let fixture = fixture.reopen_after(|_| {});
@@ -283,7 +288,8 @@ fn a_read_that_does_not_block_gives_the_latest_entry_or_nothing() {
         |fixture: &Fixture| Some(fixture.store.load_if_ready(&key_of(1))?.entries[0].meta.0);
     fixture.put(1, 0, 1, &content(1, 900));
     let pack = fs::File::open(&fixture.packs()[0]).unwrap();
-    let (mut byte, flags) = ([0], rustix::io::ReadWriteFlags::NOWAIT);
+    let mut byte = [0];
+    let flags = rustix::io::ReadWriteFlags::NOWAIT;
     if rustix::io::preadv2(pack, &mut [std::io::IoSliceMut::new(&mut byte)], 0, flags).is_err() {
         return eprintln!("skipped: this file system has no reads that do not block");
     }
@@ -315,7 +321,7 @@ fn a_damaged_pack_costs_only_its_damaged_records() {
         fs::write(path, &bytes[..bytes.len() / 2]).unwrap();
     };
     for (damage, lost) in
-        [(flip_a_byte as fn(&Path), 1), (halve, 5), (|it| fs::remove_file(it).unwrap(), 9)]
+        [(flip_a_byte as fn(&Path), 1), (halve, 5), (|file| fs::remove_file(file).unwrap(), 9)]
     {
         let fixture = Fixture::new(64 * MIB, Policy::S3Fifo);
         (0..9).for_each(|n| drop(fixture.put(n, 0, 1, &content(n, 3000))));
@@ -360,7 +366,8 @@ fn a_nearly_full_directory_of_format_1_opens_whole() {
 #[test]
 fn a_sparse_body_keeps_its_chunks_across_a_reopen() {
     let fixture = Fixture::new(64 * MIB, Policy::S3Fifo);
-    let (length, chunk) = (10_000 * CHUNK, content(1, CHUNK));
+    let length = 10_000 * CHUNK;
+    let chunk = content(1, CHUNK);
     let writer = fixture.store.create_body(Some(length)).unwrap();
     let body = Body::File(writer.body().clone());
     fixture.store.put(key_of(1), Entry { variant: VariantId([0; 16]), meta: Time(0).into(), body });

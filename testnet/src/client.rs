@@ -17,7 +17,7 @@ use tokio::{
     time::timeout,
 };
 
-use crate::{Payload, waiting::PATIENCE};
+use crate::{Payload, waiting::TIMEOUT};
 
 /// Keeps its connections open.
 #[derive(Clone)]
@@ -86,7 +86,7 @@ impl Call {
     pub async fn begin(self) -> Result<Transfer> {
         let response = self.client.0.request(self.request.body(Full::new(self.body))?);
         let (head, body) =
-            timeout(PATIENCE, response).await.context("no response came")??.into_parts();
+            timeout(TIMEOUT, response).await.context("no response came")??.into_parts();
         let head = Got { status: head.status.as_u16(), headers: head.headers, body: Bytes::new() };
         Ok(Transfer { head, read: 0, body })
     }
@@ -108,7 +108,7 @@ impl IntoFuture for Call {
 
 impl Transfer {
     pub async fn piece(&mut self) -> Result<Option<Bytes>> {
-        let frame = timeout(PATIENCE, self.body.frame()).await.context("the body stalled")?;
+        let frame = timeout(TIMEOUT, self.body.frame()).await.context("the body stalled")?;
         let piece = frame.transpose()?.map(|frame| frame.into_data().unwrap_or_default());
         self.read += piece.as_ref().map_or(0, |piece| piece.len() as u64);
         Ok(piece)
@@ -159,8 +159,9 @@ impl Got {
 
 /// Sends bytes as they are, and returns all that comes back until the connection closes.
 pub async fn raw(addr: SocketAddr, request: impl AsRef<[u8]>) -> Result<String> {
-    let (mut stream, mut response) = (TcpStream::connect(addr).await?, Vec::new());
+    let mut stream = TcpStream::connect(addr).await?;
+    let mut response = Vec::new();
     stream.write_all(request.as_ref()).await?;
-    timeout(PATIENCE, stream.read_to_end(&mut response)).await.context("it stays open")??;
+    timeout(TIMEOUT, stream.read_to_end(&mut response)).await.context("it stays open")??;
     Ok(String::from_utf8_lossy(&response).into_owned())
 }

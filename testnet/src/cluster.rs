@@ -94,7 +94,8 @@ impl Cluster {
     /// One more node, which has no seeds and is not running.
     pub fn prepare(&mut self) -> &mut Node {
         let number = self.nodes.len() + 1;
-        let (at, flags) = ((self.plan.addresses)(number), self.plan.flags.clone());
+        let at = (self.plan.addresses)(number);
+        let flags = self.plan.flags.clone();
         let mut node = Node::new(format!("node{number}"), at, self.dir.path(), flags);
         node.wrapper.clone_from(&self.plan.wrappers[(number - 1) % self.plan.wrappers.len()]);
         if let Some(root) = self.plan.data_roots.iter().cycle().nth(number - 1) {

@@ -23,7 +23,8 @@ pub fn space_used(dir: &Path) -> u64 {
 }
 
 pub fn flip_byte(path: &Path, offset: u64) -> Result<()> {
-    let (file, mut byte) = (File::options().read(true).write(true).open(path)?, [0]);
+    let file = File::options().read(true).write(true).open(path)?;
+    let mut byte = [0];
     file.read_exact_at(&mut byte, offset)?;
     Ok(file.write_all_at(&[!byte[0]], offset)?)
 }

@@ -89,19 +89,24 @@ impl Origin {
         F: Future<Output = Reply> + Send + 'static,
     {
         let tls = certificates.map(Certificates::server).transpose()?.map(TlsAcceptor::from);
-        let (addr, scheme) = (listener.local_addr()?, if tls.is_some() { "https" } else { "http" });
+        let addr = listener.local_addr()?;
+        let scheme = if tls.is_some() { "https" } else { "http" };
         let origin = Self {
             addr,
             url: format!("{scheme}://{addr}"),
             log: Arc::default(),
             stop: Default::default(),
         };
-        let (log, stop, answer) = (origin.log.clone(), origin.stop.clone(), Arc::new(answer));
+        let log = origin.log.clone();
+        let stop = origin.stop.clone();
+        let answer = Arc::new(answer);
         let accepting = async move {
             while let Ok((stream, _)) = listener.accept().await {
                 log.connections.fetch_add(1, Relaxed);
                 let _ = stream.set_nodelay(true);
-                let (log, answer, tls) = (log.clone(), answer.clone(), tls.clone());
+                let log = log.clone();
+                let answer = answer.clone();
+                let tls = tls.clone();
                 let service =
                     service_fn(move |request| serve(request, log.clone(), answer.clone()));
                 tokio::spawn(stop.clone().run_until_cancelled_owned(async move {

@@ -95,7 +95,8 @@ impl Usage {
     fn of(pid: u32) -> Self {
         let read =
             |file: &str| fs::read_to_string(format!("/proc/{pid}/{file}")).unwrap_or_default();
-        let (stat, pages) = (read("stat"), read("smaps_rollup"));
+        let stat = read("stat");
+        let pages = read("smaps_rollup");
         let after_name = stat.rsplit(')').next().unwrap_or_default();
         let ticks: u64 =
             after_name.split_whitespace().skip(11).take(2).flat_map(str::parse::<u64>).sum();

@@ -35,7 +35,8 @@ impl Reply {
 
     /// As a file server would: with an `ETag`, and honouring conditions and one range.
     pub fn file(request: &Seen, payload: Payload) -> Self {
-        let (etag, length) = (payload.etag(), payload.length);
+        let etag = payload.etag();
+        let length = payload.length;
         let applies = request.header("if-range").is_none_or(|tag| tag == etag);
         let range = request.header("range").filter(|_| applies).and_then(|range| {
             Some(match range.strip_prefix("bytes=")?.split_once('-')? {
@@ -120,7 +121,8 @@ impl Reply {
         event: impl Future<Output = io::Result<()>> + Send + 'static,
     ) -> Self {
         let (head, body) = self.0.into_parts();
-        let (mut left, mut event) = (offset, Some(event));
+        let mut left = offset;
+        let mut event = Some(event);
         let pieces = body.into_data_stream().flat_map(move |piece| {
             let mut before = piece.unwrap_or_default();
             let after = before.split_off(left.min(before.len() as u64) as usize);

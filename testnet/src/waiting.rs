@@ -7,11 +7,11 @@ use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 
 /// Far beyond what anything takes, even on a loaded machine.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(40);
+pub(crate) const TIMEOUT: Duration = Duration::from_secs(40);
 
 /// Polls until `holds` is true. An error counts as false.
 pub async fn eventually(what: &str, holds: impl AsyncFnMut() -> Result<bool>) -> Result<()> {
-    within(PATIENCE, what, holds).await
+    within(TIMEOUT, what, holds).await
 }
 
 /// Like [`eventually`], for a condition that is promised within a certain time.

@@ -69,8 +69,8 @@ fn measure(door: Door) -> Result<()> {
             let alone = (rate(door, &requests, &[a])? + rate(door, &requests, &[b])?) / 2.0;
             rates.push((alone, rate(door, &requests, &[a, b])?));
         }
-        let (one, ratio) =
-            (median(rates.iter().map(|it| it.0)), median(rates.iter().map(|it| it.1 / it.0)));
+        let one = median(rates.iter().map(|pair| pair.0));
+        let ratio = median(rates.iter().map(|pair| pair.1 / pair.0));
         let each = Duration::from_secs_f64(1.0 / one);
         println!(
             "Hits on {what}: {one:.0} a second on one thread ({each:.2?} each), {ratio:.2} times that on two"
@@ -92,7 +92,10 @@ fn rate(door: Door, requests: &Arc<[String]>, cores: &[usize]) -> Result<f64> {
     };
     let hits: Result<u64> = thread::scope(|scope| {
         let running: Vec<_> = cores.iter().map(|&core| scope.spawn(move || work(core))).collect();
-        running.into_iter().map(|it| it.join().map_err(|_| anyhow!("a thread panicked"))?).sum()
+        running
+            .into_iter()
+            .map(|handle| handle.join().map_err(|_| anyhow!("a thread panicked"))?)
+            .sum()
     });
     Ok(hits? as f64 / began.elapsed().as_secs_f64())
 }
@@ -103,7 +106,8 @@ async fn visit(
     requests: Arc<[String]>,
     is_done: impl Fn(u64) -> bool + Send + 'static,
 ) -> Result<Count> {
-    let (next, (report, count)) = (rand::random_range(0..requests.len()), oneshot::channel());
+    let next = rand::random_range(0..requests.len());
+    let (report, count) = oneshot::channel();
     door.serve(Visitor {
         requests,
         next,
@@ -129,7 +133,8 @@ impl AsyncRead for Visitor {
         } else {
             self.next = (self.next + 1) % self.requests.len();
             buffer.put_slice(self.requests[self.next].as_bytes());
-            (self.count.requests, self.is_waiting) = (self.count.requests + 1, true);
+            self.count.requests += 1;
+            self.is_waiting = true;
         }
         Poll::Ready(Ok(()))
     }

@@ -57,7 +57,8 @@ pub(super) async fn run(origin: &Origin, cores: Cores) -> Result<()> {
 
 /// The median time that 1 KiB of the object takes, over one round.
 async fn wait_for_a_range(entry: &Node, path: &str) -> Result<Duration> {
-    let (began, mut waits) = (Instant::now(), Vec::new());
+    let began = Instant::now();
+    let mut waits = Vec::new();
     while began.elapsed() < ROUND {
         let asked = Instant::now();
         let got = entry.get(path).range("0-1023").await?;
@@ -95,7 +96,8 @@ async fn bare_quinn() -> Result<f64> {
             Arc::new(TokioRuntime),
         )?)
     };
-    let (sender, receiver) = (endpoint(Some(server))?, endpoint(None)?);
+    let sender = endpoint(Some(server))?;
+    let receiver = endpoint(None)?;
     let connecting = receiver.connect_with(client, sender.local_addr()?, "localhost")?;
 
     tokio::spawn(async move {
@@ -104,7 +106,9 @@ async fn bare_quinn() -> Result<f64> {
         while stream.write_chunk(piece.clone()).await.is_ok() {}
         Some(())
     });
-    let (mut stream, began, mut bytes) = (connecting.await?.accept_uni().await?, Instant::now(), 0);
+    let mut stream = connecting.await?.accept_uni().await?;
+    let began = Instant::now();
+    let mut bytes = 0;
     let mut packets = [const { Bytes::new() }; 64];
     while began.elapsed() < ROUND
         && let Some(count) = stream.read_chunks(&mut packets).await?

@@ -7,7 +7,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use bytes::Bytes;
 use shoal_membership::{NodeId, Placed, Slot, Weight, rank};
 use shoal_policy::{
@@ -15,13 +15,16 @@ use shoal_policy::{
     invalidation::{Fingerprint, Ledger, Limits, LogId, Mark, Selector, Strength, Subject},
 };
 use shoal_storage::{
-    Body, DataDir, Entry, Evictor, Key, Meta, Options, Policy, Size, Store, VariantId,
+    Body, DataDir, Entry, Evictor, Key, Meta, Object, Options, Policy, Size, Store, Stored,
+    VariantId,
 };
 
 use crate::compare::median;
 
 const BATCHES: u64 = 5;
 const BATCH: u64 = 20_000;
+/// More than the objects here fill, so that every read finds its pack open.
+const OPEN_PACKS: usize = 256;
 
 struct Equal(NodeId);
 
@@ -62,13 +65,27 @@ fn index() -> Result<()> {
     let dir = DataDir::open(temp.path())?;
     let options =
         Options { disk_size: Size(10 << 30), memory_size: Size(1 << 20), policy: Policy::S3Fifo };
-    let store = Store::open(&dir, options)?;
-    let (meta, body) = (Arc::new(Padding(vec![1; 250].into())), Body::Bytes(vec![2; 1024].into()));
+    let store = Store::open_within(&dir, options, OPEN_PACKS)?;
+    let meta = Arc::new(Padding(vec![1; 250].into()));
+    let body = Body::Bytes(vec![2; 1024].into());
     let entry = Entry { variant: VariantId::default(), meta, body };
     let key = |n: u64| Key(blake3::hash(&n.to_le_bytes()).into());
-    time("Writing a 1 KiB object to a pack and the index", |n| store.put(key(n), entry.clone()));
-    time("Reading one of 100,000 through the index", |n| store.load(&key(n)).is_some());
-    time("Reading one straight from its pack", |n| store.load_if_ready(&key(n)).is_some());
+    let is_on_disk = |n| matches!(store.put(key(n), entry.clone()), Stored::OnDisk);
+    time_checked("Writing a 1 KiB object to a pack and the index", is_on_disk)?;
+    let is_sound = |object: Option<Arc<Object<Padding>>>| {
+        object.is_some_and(|object| {
+            object.entries.iter().any(|read| read.body.bytes() == entry.body.bytes())
+        })
+    };
+    time_checked("Reading one of 100,000 through the index", |n| is_sound(store.load(&key(n))))?;
+    time_checked("Reading one straight from its pack", |n| is_sound(store.load_if_ready(&key(n))))
+}
+
+/// A call that fails is quicker than one that works, so one failure makes the figure worthless.
+fn time_checked(what: &str, mut succeeds: impl FnMut(u64) -> bool) -> Result<()> {
+    let mut failures = 0;
+    time(what, |n| failures += u64::from(!succeeds(n)));
+    ensure!(failures == 0, "{what}: {failures} of {} calls failed", BATCHES * BATCH);
     Ok(())
 }
 

@@ -45,8 +45,9 @@ pub(super) async fn million(origin: &Origin, cores: Cores) -> Result<()> {
         );
     }
 
-    let (nodes, fetches, mut costs) =
-        ([clusters[0].node(0), clusters[1].node(0)], origin.fetches(), Vec::new());
+    let nodes = [clusters[0].node(0), clusters[1].node(0)];
+    let fetches = origin.fetches();
+    let mut costs = Vec::new();
     for _ in 0..5 {
         costs.push([disk_hit(nodes[0], SIZES[0]).await?, disk_hit(nodes[1], SIZES[1]).await?]);
     }

@@ -10,7 +10,8 @@ const LONGEST_BAR: f64 = 440.0;
 const LINE: f64 = 18.0;
 
 pub(super) fn svg(rows: &[Row]) -> String {
-    let (mut shapes, mut y) = (String::new(), 2.0 * LINE);
+    let mut shapes = String::new();
+    let mut y = 2.0 * LINE;
     for group in rows.chunk_by(|a, b| a.work == b.work) {
         let most = group.iter().map(|row| row.median.per_cpu_second).fold(0.0, f64::max);
         y += 1.4 * LINE;
@@ -21,12 +22,15 @@ pub(super) fn svg(rows: &[Row]) -> String {
         );
         for row in group {
             y += LINE;
-            let (value, is_shoal) = (row.median.per_cpu_second, row.cache == Kind::Shoal);
-            let (length, colour) =
-                (LONGEST_BAR * value / most, if is_shoal { "#0b7285" } else { "#adb5bd" });
+            let value = row.median.per_cpu_second;
+            let is_shoal = row.cache == Kind::Shoal;
+            let length = LONGEST_BAR * value / most;
+            let colour = if is_shoal { "#0b7285" } else { "#adb5bd" };
             let ratio = row.against_best_peer(rows).filter(|_| is_shoal);
             let ratio = ratio.map(|ratio| format!(" ({ratio:.2}×)")).unwrap_or_default();
-            let (name, top, end) = (row.cache.title(), y - 11.0, LABELS + length + 6.0);
+            let name = row.cache.title();
+            let top = y - 11.0;
+            let end = LABELS + length + 6.0;
             let _ = writeln!(
                 shapes,
                 r#"<text x="{:.0}" y="{y:.0}" text-anchor="end">{name}</text><rect x="{LABELS}" y="{top:.0}" width="{length:.0}" height="13" rx="2" fill="{colour}"/><text x="{end:.0}" y="{y:.0}">{value:.0}{ratio}</text>"#,

@@ -42,7 +42,8 @@ impl Load {
     }
 
     pub(crate) async fn wrk(&self, to: SocketAddr) -> Result<Outcome> {
-        let (folder, fresh) = (self.work.folder(), rand::random_range(1..1 << 20) * 100_000_000u64);
+        let folder = self.work.folder();
+        let fresh = rand::random_range(1..1 << 20) * 100_000_000u64;
         let (mode, number, sampled) = match self.work {
             Work::Misses => ("distinct", fresh, fresh + 10),
             Work::Zipf => ("zipf", ZIPF_OBJECTS, fresh / 100_000_000 % ZIPF_OBJECTS),
@@ -56,8 +57,8 @@ impl Load {
     }
 
     async fn h2load(&self, server: &Server) -> Result<Outcome> {
-        let (log, some_path) =
-            (server.dir.path().join("requests"), format!("{}0", self.work.folder()));
+        let log = server.dir.path().join("requests");
+        let some_path = format!("{}0", self.work.folder());
         let _ = fs::remove_file(&log);
         let mut h2load = Command::new(program("h2load")?);
         h2load.arg(format!("-D{}", self.duration.as_secs())).arg("--log-file").arg(&log);
@@ -137,7 +138,8 @@ async fn wrk(
     let numbers: Vec<u64> = line.split_whitespace().flat_map(str::parse).collect();
     let [requests, elapsed, p99, bytes, failed] = numbers[..].try_into().context(output.clone())?;
     ensure!(failed == 0 && requests > 0, "{output}");
-    let (elapsed, p99) = (Duration::from_micros(elapsed), Duration::from_micros(p99));
+    let elapsed = Duration::from_micros(elapsed);
+    let p99 = Duration::from_micros(p99);
     Ok((Outcome { requests, elapsed, p99, some_path: String::new() }, bytes))
 }
 

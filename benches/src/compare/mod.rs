@@ -45,7 +45,8 @@ pub(crate) struct Options {
 pub(crate) async fn run(options: Options) -> Result<()> {
     let is_all = options.work.is_empty() && !options.node_loss;
     let losses = if is_all || options.node_loss { node_loss::run().await? } else { Vec::new() };
-    let (cores, origin) = (Cores::divide()?, work::origin().await?);
+    let cores = Cores::divide()?;
+    let origin = work::origin().await?;
     let works = if is_all { Work::value_variants() } else { &options.work };
     let mut rows = Vec::new();
     for &work in works {
@@ -70,8 +71,10 @@ pub(crate) async fn run(options: Options) -> Result<()> {
 
 async fn measure(work: Work, options: &Options, origin: &Origin, cores: Cores) -> Result<Vec<Row>> {
     let mut servers = Vec::new();
-    for &kind in
-        work.contenders().iter().filter(|it| options.only.is_empty() || options.only.contains(it))
+    for &kind in work
+        .contenders()
+        .iter()
+        .filter(|server| options.only.is_empty() || options.only.contains(server))
     {
         eprintln!("{}: warming {}", work.title(), kind.title());
         let server = Server::start(kind, work, origin, cores).await?;
@@ -95,7 +98,9 @@ async fn measure(work: Work, options: &Options, origin: &Origin, cores: Cores) -
 }
 
 pub(crate) async fn sample(load: &Load, server: &Server, origin: &Origin) -> Result<Sample> {
-    let (name, cpu, fetches) = (server.kind.title(), server.usage().cpu, origin.fetches());
+    let name = server.kind.title();
+    let cpu = server.usage().cpu;
+    let fetches = origin.fetches();
     let outcome = load.run(server).await?;
     let cpu = server.settled_cpu().await - cpu;
     let fetched = origin.fetches() - fetches;

@@ -83,7 +83,8 @@ pub(super) fn table(rows: &[Row]) -> String {
 }
 
 async fn measure(design: Design) -> Result<Row> {
-    let (origin, dir) = (origin_on(([127, 0, 0, 1], 0).into()).await?, TempDir::new()?);
+    let origin = origin_on(([127, 0, 0, 1], 0).into()).await?;
+    let dir = TempDir::new()?;
     // nginx's workers run as nobody.
     fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o755))?;
     let plan = Cluster::before(&origin).flag("--disk-size", DISK.0).flag("--memory-size", "16MiB");
@@ -108,7 +109,8 @@ async fn measure(design: Design) -> Result<Row> {
     let servers: String = nodes.iter().map(|(address, _)| format!("server {address};")).collect();
     let (_balancer, address) = nginx(&dir, &format!("{method} {servers}"), "", "off").await?;
 
-    let (events, urls) = (WORKLOAD.events().0, [format!("http://{address}")]);
+    let events = WORKLOAD.events().0;
+    let urls = [format!("http://{address}")];
     let mut row = Row {
         work: "node-loss",
         cache: design,
@@ -121,10 +123,8 @@ async fn measure(design: Design) -> Result<Row> {
             drop(caches.pop());
             cluster.nodes().last().inspect(|node| node.kill());
         }
-        let (before, events) = (
-            origin.bytes(),
-            Pace::Rate(RATE).schedule(&events[bounds[0]..bounds[1]]).collect::<Vec<_>>(),
-        );
+        let before = origin.bytes();
+        let events = Pace::Rate(RATE).schedule(&events[bounds[0]..bounds[1]]).collect::<Vec<_>>();
         let seen = drive(&events, &urls).await?;
         ensure!(seen.failed == 0, "{}", seen.first_failure.unwrap_or_default());
         if phase > 0 {

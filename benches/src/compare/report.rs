@@ -28,9 +28,9 @@ impl Row {
     pub(super) fn new(work: Work, server: &Server, samples: &[Sample]) -> Self {
         let of = |figure: fn(&Sample) -> f64| median(samples.iter().map(figure));
         let median = Sample {
-            per_cpu_second: of(|it| it.per_cpu_second),
-            per_second: of(|it| it.per_second),
-            p99_ms: of(|it| it.p99_ms),
+            per_cpu_second: of(|sample| sample.per_cpu_second),
+            per_second: of(|sample| sample.per_second),
+            p99_ms: of(|sample| sample.p99_ms),
         };
         Self { work, cache: server.kind, median, memory_bytes: server.usage().memory }
     }

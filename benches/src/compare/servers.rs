@@ -187,7 +187,8 @@ impl Server {
     }
 
     fn varnish(&mut self, origin: &Origin, cores: Cores) -> Result<()> {
-        let (listen, dir) = (self.http.to_string(), self.dir.path().join("varnish"));
+        let listen = self.http.to_string();
+        let dir = self.dir.path().join("varnish");
         let place = ["-a", &listen, "-b", &origin.addr.to_string(), "-n", &dir.to_string_lossy()];
         // One pool for one core, and no request log in shared memory.
         let tuning = ["-s", "malloc,256m", "-p", "thread_pools=1", "-p", VARNISH_UNLOGGED];

@@ -61,8 +61,8 @@ pub(crate) async fn run(options: Options) -> Result<()> {
 async fn one_run(mode: &str, tti: Span, duration: Duration) -> Result<()> {
     let versions: Arc<[AtomicU64]> = (0..PAGES).map(|_| AtomicU64::new(0)).collect();
     let page = async |seen: Seen, versions: Arc<[AtomicU64]>| {
-        let (page, is_write) =
-            (seen.path[1..].parse().unwrap_or(0), u64::from(!seen.method.is_safe()));
+        let page = seen.path[1..].parse().unwrap_or(0);
+        let is_write = u64::from(!seen.method.is_safe());
         Reply::text(versions[page].fetch_add(is_write, SeqCst) + is_write).max_age(3600)
     };
     let origin = Origin::with(&versions, page).await?;
@@ -78,8 +78,8 @@ async fn one_run(mode: &str, tti: Span, duration: Duration) -> Result<()> {
     try_join_all(exponents.enumerate().map(visit)).await?;
 
     let writes: u64 = versions.iter().map(|version| version.load(SeqCst)).sum();
-    let (origin_reads, marks) =
-        (origin.fetches() - writes, cluster.total("shoal_marks_sent").await?);
+    let origin_reads = origin.fetches() - writes;
+    let marks = cluster.total("shoal_marks_sent").await?;
     let [reads, outdated, own_stale] =
         [tally.reads, tally.outdated, tally.own_stale].map(Cell::into_inner);
     let longest = tally.longest.get();
@@ -103,10 +103,12 @@ async fn client(
 ) -> Result<()> {
     let mut rng = StdRng::seed_from_u64(n as u64);
     let popularity = WeightedIndex::new((1..=PAGES).map(|rank| (rank as f64).powf(-exponent)))?;
-    let (mut own, mut cookie) = (vec![0; PAGES], String::from("visitor=1"));
+    let mut own = vec![0; PAGES];
+    let mut cookie = String::from("visitor=1");
     while Instant::now() < end {
         tokio::time::sleep(THINKING.mul_f64(rng.random_range(0.0..2.0))).await;
-        let (page, writes) = (rng.sample(&popularity), rng.random_bool(WRITES));
+        let page = rng.sample(&popularity);
+        let writes = rng.random_bool(WRITES);
         let node = cluster.node(if roams { rng.random_range(0..NODES) } else { n });
         let call = node.request(if writes { "POST" } else { "GET" }, &format!("/{page}"));
         let began = Instant::now();

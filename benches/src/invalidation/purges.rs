@@ -26,12 +26,14 @@ pub(crate) async fn run() -> Result<()> {
 }
 
 async fn confirmation(origin: &Origin) -> Result<()> {
-    let (cluster, mut times) = (Cluster::before(origin).start(5).await?, Vec::new());
+    let cluster = Cluster::before(origin).start(5).await?;
+    let mut times = Vec::new();
     for n in 0..2000 {
         times.push(purge(cluster.node(n), PurgeTarget::Url(format!("/{n}")), 5).await?);
     }
     times.sort_unstable();
-    let (p50, p99) = (times[times.len() / 2], times[times.len() * 99 / 100]);
+    let p50 = times[times.len() / 2];
+    let p99 = times[times.len() * 99 / 100];
     println!("A purge confirmed by 5 nodes, 2,000 times: p50 {p50:.1?}, p99 {p99:.1?}");
     Ok(())
 }
@@ -48,13 +50,17 @@ async fn large_tag(origin: &Origin) -> Result<()> {
         "they were not stored"
     );
 
-    let (mut one, mut many) = (Vec::new(), Vec::new());
+    let mut one = Vec::new();
+    let mut many = Vec::new();
     for _ in 0..101 {
         one.push(purge(node, PurgeTarget::Tag("one".into()), 1).await?.as_secs_f64() * 1e3);
         many.push(purge(node, PurgeTarget::Tag("many".into()), 1).await?.as_secs_f64() * 1e3);
     }
     ensure!(!store(TAGGED - 1, "many").await?.is_hit(), "the purge had no effect");
-    let (first_one, first_many, one, many) = (one[0], many[0], median(one), median(many));
+    let first_one = one[0];
+    let first_many = many[0];
+    let one = median(one);
+    let many = median(many);
     println!(
         "Purging a tag on 1 object: {first_one:.2} ms at first, {one:.2} ms as the median of 101"
     );
@@ -76,7 +82,8 @@ async fn hits_among_marks(origin: &Origin) -> Result<()> {
         stream::iter((0..MARKS).map(Ok)).try_for_each_concurrent(64, mark).await?;
         ensure!(node.metric("shoal_marks ").await? == MARKS as f64, "the marks are not all live");
     }
-    let (load, mut ratios) = (Load::new(Work::Small, Duration::from_secs(2)), Vec::new());
+    let load = Load::new(Work::Small, Duration::from_secs(2));
+    let mut ratios = Vec::new();
     tokio::try_join!(Work::Small.warm(&clean), Work::Small.warm(&marked))?;
     for _ in 0..9 {
         let without = compare::sample(&load, &clean, origin).await?.per_cpu_second;
@@ -94,7 +101,8 @@ pub(crate) async fn purge(node: &Node, target: PurgeTarget, nodes: usize) -> Res
     let request = PurgeRequest { target, site: None, soft: false, delayed: false };
     let call = node.admin("POST", "/v1/purge")?.body(serde_json::to_vec(&request)?);
     let began = Instant::now();
-    let (got, took) = (call.await?, began.elapsed());
+    let got = call.await?;
+    let took = began.elapsed();
     let outcome: PurgeOutcome = serde_json::from_slice(&got.body)?;
     ensure!(outcome.applied.len() == nodes, "only {:?} applied a purge", outcome.applied);
     Ok(took)

@@ -48,7 +48,8 @@ pub(super) fn correlation(pairs: &[Point]) -> Option<f64> {
 pub(super) fn bowley_skewness(sorted: &[f64]) -> f64 {
     let [first, median, third] = [0.25, 0.5, 0.75].map(|share| {
         let place = share * (sorted.len() - 1) as f64;
-        let (low, high) = (sorted[place.floor() as usize], sorted[place.ceil() as usize]);
+        let low = sorted[place.floor() as usize];
+        let high = sorted[place.ceil() as usize];
         low + (high - low) * place.fract()
     });
     if third > first { (third + first - 2.0 * median) / (third - first) } else { 0.0 }
@@ -56,8 +57,9 @@ pub(super) fn bowley_skewness(sorted: &[f64]) -> f64 {
 
 /// k-means++.
 fn seeds(points: &[Point], k: usize) -> Vec<Point> {
-    let (mut random, mut centres, mut gaps) =
-        (Random::seed_from_u64(1), Vec::new(), vec![1e30; points.len()]);
+    let mut random = Random::seed_from_u64(1);
+    let mut centres = Vec::new();
+    let mut gaps = vec![1e30; points.len()];
     while centres.len() < k
         && let Ok(chances) = WeightedIndex::new(&gaps)
     {

@@ -43,8 +43,8 @@ impl Distribution {
             return most * random.random::<f64>();
         }
         let place = random.random_range(0..count);
-        let (low, high) =
-            (self.0[place], self.0.get(place + 1).map_or(self.0[place], |next| next.min(most)));
+        let low = self.0[place];
+        let high = self.0.get(place + 1).map_or(self.0[place], |next| next.min(most));
         low + (high - low) * random.random::<f64>()
     }
 

@@ -71,18 +71,23 @@ struct CurvePoint {
 }
 
 pub(crate) fn run(options: &Options) -> Result<()> {
-    let (trace, mut file) = (Trace::load(&options.trace)?, Draft::create(Some(&options.model))?);
+    let trace = Trace::load(&options.trace)?;
+    let mut file = Draft::create(Some(&options.model))?;
     let (model, k, correlation) = fit(&trace);
     serde_json::to_writer(&mut file, &model)?;
     file.finish()?;
 
     let curve = curves(&trace, &model)?;
     let rmse = |of: fn(&CurvePoint) -> f64| {
-        (curve.iter().map(|it| (of(it) - it.real).powi(2)).sum::<f64>() / curve.len() as f64).sqrt()
+        (curve.iter().map(|point| (of(point) - point.real).powi(2)).sum::<f64>()
+            / curve.len() as f64)
+            .sqrt()
     };
-    let (rmse, shuffled_rmse) = (rmse(|it| it.generated), rmse(|it| it.shuffled));
-    let (requests, objects, clusters) =
-        (trace.events.len(), trace.catalog.len(), model.clusters.len());
+    let shuffled_rmse = rmse(|point| point.shuffled);
+    let rmse = rmse(|point| point.generated);
+    let requests = trace.events.len();
+    let objects = trace.catalog.len();
+    let clusters = model.clusters.len();
 
     let mut report = Report::new(format!("A model of {}", options.trace.display()));
     report.say(trace.summary.describe());
@@ -100,26 +105,27 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             ]
         }),
     );
-    let row = |it: &CurvePoint| {
+    let row = |point: &CurvePoint| {
         [
-            ByteSize(it.capacity).to_string(),
-            percent(it.real),
-            percent(it.generated),
-            percent(it.shuffled),
+            ByteSize(point.capacity).to_string(),
+            percent(point.real),
+            percent(point.generated),
+            percent(point.shuffled),
         ]
     };
     report.table(["LRU misses at", "Real", "Generated", "Shuffled"], curve.iter().map(row));
     report.say(format!(
         "RMSE against the real curve: {rmse:.4} generated, {shuffled_rmse:.4} shuffled."
     ));
-    let line =
-        |of: fn(&CurvePoint) -> f64| curve.iter().map(move |it| (it.capacity as f64, of(it)));
+    let line = |of: fn(&CurvePoint) -> f64| {
+        curve.iter().map(move |point| (point.capacity as f64, of(point)))
+    };
     let plot =
         Plot::new("LRU miss curves", ("Capacity", Unit::Capacity), ("Miss ratio", Unit::Share));
     report.plot(
-        plot.line("real", line(|it| it.real))
-            .line("generated", line(|it| it.generated))
-            .line("shuffled", line(|it| it.shuffled)),
+        plot.line("real", line(|point| point.real))
+            .line("generated", line(|point| point.generated))
+            .line("shuffled", line(|point| point.shuffled)),
     );
     options.output.show(
         &report,
@@ -170,7 +176,8 @@ fn fit(trace: &Trace) -> (Model, usize, f64) {
 }
 
 fn lives(trace: &Trace) -> Vec<Life> {
-    let (mut lives, start) = (vec![Life::default(); trace.catalog.len()], trace.events[0].time);
+    let mut lives = vec![Life::default(); trace.catalog.len()];
+    let start = trace.events[0].time;
     let mut moments = trace.events.chunk_by(|a, b| a.time == b.time).peekable();
     while let Some(moment) = moments.next() {
         // Logs count in seconds. Requests with one time are spread over it, in their order.
@@ -223,7 +230,8 @@ fn curves(trace: &Trace, model: &Model) -> Result<Vec<CurvePoint>> {
     shuffled.shuffle(&mut Random::seed_from_u64(1));
     shuffled.iter_mut().zip(&trace.events).for_each(|(event, real)| event.time = real.time);
 
-    let (mut placement, bar) = (Placement::among(1), progress("checking", CAPACITIES.len() as u64));
+    let mut placement = Placement::among(1);
+    let bar = progress("checking", CAPACITIES.len() as u64);
     (0..trace.catalog.len()).for_each(|_| placement.add(Slot(0)));
     let footprint: u64 = trace.sizes().iter().sum();
     let point = |share: f64| {

@@ -74,8 +74,8 @@ struct Object<'a> {
 pub(crate) fn run(options: &Options) -> Result<()> {
     let model = Model::load(&options.model)?;
     let mut generator = Generator::new(&model, &options.scaling, options.seed)?;
-    let (mut output, bar) =
-        (Draft::create(options.output.as_deref())?, progress("generating", generator.left()));
+    let mut output = Draft::create(options.output.as_deref())?;
+    let bar = progress("generating", generator.left());
     writeln!(output, "time,key,size{}", if options.writes { ",method" } else { "" })?;
     while let Some(Event { time, size, object, op, .. }) = generator.next() {
         let method = match (options.writes, op) {
@@ -85,10 +85,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             (true, Op::Write) => ",PUT",
             (true, Op::Delete) => ",DELETE",
         };
-        let (time, folder) = (
-            Event::since_1970(time),
-            generator.folders.path(generator.objects[object.index()].folder),
-        );
+        let time = Event::since_1970(time);
+        let folder = generator.folders.path(generator.objects[object.index()].folder);
         writeln!(
             output,
             "{}.{:06},{folder}/f{},{size}{method}",
@@ -103,7 +101,9 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
 impl<'a> Generator<'a> {
     pub(crate) fn new(model: &'a Model, scaling: &Scaling, seed: u64) -> Result<Self> {
-        for &named in scaling.scale_cluster.iter().map(|it| &it.0).chain(&scaling.only_cluster) {
+        for &named in
+            scaling.scale_cluster.iter().map(|scaled| &scaled.0).chain(&scaling.only_cluster)
+        {
             ensure!(
                 named < model.clusters.len(),
                 "there is no cluster {named}; the model has {}, from 0",
@@ -121,17 +121,18 @@ impl<'a> Generator<'a> {
             "that would be over {MOST_OBJECTS} objects"
         );
 
-        let (mut random, mut objects) = (Random::seed_from_u64(seed), Vec::new());
+        let mut random = Random::seed_from_u64(seed);
+        let mut objects = Vec::new();
         let folders = model.tree.grow(&mut random);
         for (cluster, count) in model.clusters.iter().zip(counts) {
             let count = (count + random.random::<f64>()) as usize;
-            let (spans, sizes) =
-                (cluster.span.deal(count, &mut random), cluster.size.deal(count, &mut random));
+            let spans = cluster.span.deal(count, &mut random);
+            let sizes = cluster.size.deal(count, &mut random);
             for (span, size) in spans.into_iter().zip(sizes) {
                 let time =
                     cluster.first_arrival.draw_up_to((model.duration - span).max(0.0), &mut random);
-                let (gaps, folder) =
-                    (Random::seed_from_u64(random.random()), folders.choose(&mut random));
+                let gaps = Random::seed_from_u64(random.random());
+                let folder = folders.choose(&mut random);
                 let (gaps_left, stretch) =
                     cluster.fill(span * scaling.scale_span.unwrap_or(1.0), gaps.clone());
                 objects.push(Object {
@@ -198,8 +199,12 @@ impl Cluster {
 impl Scaling {
     fn factor_of(&self, cluster: usize) -> f64 {
         let is_kept = self.only_cluster.is_empty() || self.only_cluster.contains(&cluster);
-        let own: f64 =
-            self.scale_cluster.iter().filter(|it| it.0 == cluster).map(|it| it.1).product();
+        let own: f64 = self
+            .scale_cluster
+            .iter()
+            .filter(|scaled| scaled.0 == cluster)
+            .map(|scaled| scaled.1)
+            .product();
         if is_kept { own * self.scale_objects.unwrap_or(1.0) } else { 0.0 }
     }
 }
@@ -207,7 +212,7 @@ impl Scaling {
 pub(crate) fn factor(text: &str) -> Result<f64, String> {
     text.parse()
         .ok()
-        .filter(|it| (1e-6..=1e6).contains(it))
+        .filter(|factor| (1e-6..=1e6).contains(factor))
         .ok_or("give a number from 0.000001 to 1000000".into())
 }
 

@@ -61,7 +61,9 @@ impl Model {
             for (n, cluster) in model.clusters.iter().enumerate() {
                 let Cluster { first_arrival, span, interarrival, size, .. } = cluster;
                 ensure!(
-                    [first_arrival, span, interarrival, size].iter().all(|it| it.is_sound()),
+                    [first_arrival, span, interarrival, size]
+                        .iter()
+                        .all(|distribution| distribution.is_sound()),
                     "a distribution of cluster {n} is out of order or of range"
                 );
             }

@@ -37,12 +37,14 @@ impl Tree {
             let path = name.split('?').next().unwrap_or_default();
             let path =
                 path.split_once("://").map_or(path, |(_, rest)| rest).trim_start_matches('/');
-            let (mut depth, mut folder) = (0, "");
+            let mut depth = 0;
+            let mut folder = "";
             for (end, _) in path.match_indices('/').take(DEEPEST) {
                 levels.resize_with(levels.len().max(depth + 2), HashMap::new);
                 let is_new = !levels[depth + 1].contains_key(&path[..end]);
                 levels[depth].entry(folder).or_default()[0] += u32::from(is_new);
-                (depth, folder) = (depth + 1, &path[..end]);
+                depth += 1;
+                folder = &path[..end];
             }
             levels[depth].entry(folder).or_default()[1] += 1;
         }
@@ -55,20 +57,24 @@ impl Tree {
     }
 
     pub(super) fn is_sound(&self) -> bool {
-        let is_sound = |it: &Level| {
-            it.folders <= MOST_FOLDERS && it.subfolders.is_sound() && it.files.is_sound()
+        let is_sound = |level: &Level| {
+            level.folders <= MOST_FOLDERS && level.subfolders.is_sound() && level.files.is_sound()
         };
         self.0.len() <= DEEPEST + 1 && self.0.iter().all(is_sound)
     }
 
     pub(super) fn grow(&self, random: &mut Random) -> Folders {
-        let (mut paths, mut files, mut level_paths) = (Vec::new(), Vec::new(), vec![String::new()]);
+        let mut paths = Vec::new();
+        let mut files = Vec::new();
+        let mut level_paths = vec![String::new()];
         for (depth, level) in self.0.iter().enumerate() {
             files.extend(level.files.deal(level_paths.len(), random));
-            let (fan_outs, start) = (level.subfolders.deal(level_paths.len(), random), paths.len());
+            let fan_outs = level.subfolders.deal(level_paths.len(), random);
+            let start = paths.len();
             paths.append(&mut level_paths);
             // Rounding the running total keeps the number of folders right.
-            let (mut total, wanted) = (0.0, self.0.get(depth + 1).map_or(0, |next| next.folders));
+            let mut total = 0.0;
+            let wanted = self.0.get(depth + 1).map_or(0, |next| next.folders);
             let scale = f64::from(wanted) / fan_outs.iter().sum::<f64>().max(1e-9);
             for (parent, fan_out) in paths[start..].iter().zip(fan_outs) {
                 total += fan_out * scale;

@@ -23,10 +23,13 @@ impl Zipf {
 
     /// Also returns the number of objects that are asked for.
     pub(crate) fn events(&self) -> (Vec<Event>, u32) {
-        let (mut random, power) = (Random::seed_from_u64(1), 1.0 - self.exponent);
-        let (low, high) = (0.5f64.powf(power), (f64::from(self.objects) + 0.5).powf(power));
+        let mut random = Random::seed_from_u64(1);
+        let power = 1.0 - self.exponent;
+        let low = 0.5f64.powf(power);
+        let high = (f64::from(self.objects) + 0.5).powf(power);
         // By rank, the number and the size. A size of 0 means that it has not been asked for.
-        let (mut known, mut count) = (vec![(0, 0); self.objects as usize + 2], 0);
+        let mut known = vec![(0, 0); self.objects as usize + 2];
+        let mut count = 0;
         let event = |n| {
             let rank = random.random_range(low..high).powf(1.0 / power).round() as usize;
             if known[rank].1 == 0 {

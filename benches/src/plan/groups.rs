@@ -23,7 +23,8 @@ impl Groups {
     pub(super) fn of(trace: &Trace, depth: usize) -> Self {
         let mut bytes = vec![0; trace.catalog.len()];
         trace.events.iter().for_each(|event| bytes[event.object.index()] += event.size);
-        let (mut all, mut numbers) = (Vec::new(), HashMap::new());
+        let mut all = Vec::new();
+        let mut numbers = HashMap::new();
         let group = |(n, &bytes): (usize, &u64)| {
             let name = trace.catalog.name(ObjectId(n as u32));
             let path = name.split('?').next().unwrap_or_default();

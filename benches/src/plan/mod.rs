@@ -97,8 +97,12 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         "{nodes} nodes with a disk_size of {disk} spare the origin {} of the bytes, within {} a node.",
         percent(options.offload), options.node_bandwidth
     ));
-    let row = |it: &Trial| {
-        [it.scenario.clone(), percent(it.offload), Bandwidth(it.peak_node_rate).to_string()]
+    let row = |trial: &Trial| {
+        [
+            trial.scenario.clone(),
+            percent(trial.offload),
+            Bandwidth(trial.peak_node_rate).to_string(),
+        ]
     };
     report.table(
         ["Scenario", "Origin offload", "Busiest node and minute"],

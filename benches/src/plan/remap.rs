@@ -85,8 +85,8 @@ impl Remapping {
             &placement,
             names.len(),
         );
-        let (mut candidates, mut commands) =
-            (candidates(search, &placement, names.len()), Vec::new());
+        let mut candidates = candidates(search, &placement, names.len());
+        let mut commands = Vec::new();
         while commands.len() < MOST_PINS
             && let Some((candidate, node)) = best_move(&candidates, &loads)
         {
@@ -133,7 +133,8 @@ impl Remapping {
 
 /// A URL's pin beats a prefix's, so the hottest objects are taken out of their groups.
 fn candidates(search: &Search<'_>, placement: &Placement, nodes: usize) -> Vec<Candidate> {
-    let (groups, catalog) = (search.groups, &search.trace.catalog);
+    let groups = search.groups;
+    let catalog = &search.trace.catalog;
     let can_be_pinned = |name: &str| {
         (name.starts_with('/') || name.starts_with("http"))
             && name.len() <= 2048
@@ -159,7 +160,7 @@ fn candidates(search: &Search<'_>, placement: &Placement, nodes: usize) -> Vec<C
         loads: loads_of(objects.iter().copied(), groups, placement, nodes),
         objects,
     };
-    singles.chain(prefixes).filter(|it| can_be_pinned(it.1)).map(candidate).collect()
+    singles.chain(prefixes).filter(|group| can_be_pinned(group.1)).map(candidate).collect()
 }
 
 fn loads_of(
@@ -197,8 +198,9 @@ impl Candidate {
 
 /// For a shell. Paths come from clients.
 fn quoted(text: &str) -> String {
-    match text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {
-        true => text.to_owned(),
-        false => format!("'{}'", text.replace('\'', r"'\''")),
+    if text.chars().all(|c| c.is_ascii_alphanumeric() || "/._-".contains(c)) {
+        text.to_owned()
+    } else {
+        format!("'{}'", text.replace('\'', r"'\''"))
     }
 }

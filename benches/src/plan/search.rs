@@ -56,8 +56,10 @@ impl<'a> Search<'a> {
     }
 
     pub(super) fn smallest(&self) -> Result<(u16, ByteSize, Vec<Trial>)> {
-        let (disks, most_nodes) = (self.disks(), self.options.max_nodes);
-        let (bar, largest) = (progress("searching", most_nodes.into()), disks[disks.len() - 1]);
+        let disks = self.disks();
+        let most_nodes = self.options.max_nodes;
+        let bar = progress("searching", most_nodes.into());
+        let largest = disks[disks.len() - 1];
         // One node cannot lose one. If the most will not do, neither will any between.
         for nodes in [2, most_nodes].into_iter().chain(3..=most_nodes) {
             let mut placement = Placement::among(nodes);
@@ -73,7 +75,7 @@ impl<'a> Search<'a> {
                     let disk = disks.get(smaller).copied().unwrap_or(largest);
                     return Ok(self
                         .trials(nodes, disk, &placement, true)
-                        .map_or((nodes, largest, trials), |it| (nodes, disk, it)));
+                        .map_or((nodes, largest, trials), |passed| (nodes, disk, passed)));
                 }
                 _ => {}
             }
@@ -89,8 +91,8 @@ impl<'a> Search<'a> {
         placement: &Placement,
         with_failures: bool,
     ) -> Result<Vec<Trial>, Trial> {
-        let (setup, events) =
-            (self.setup(nodes, Room::Disk(disk)), || self.trace.events.iter().copied());
+        let setup = self.setup(nodes, Room::Disk(disk));
+        let events = || self.trace.events.iter().copied();
         let usual = outcome_of(setup.clone(), placement, events());
         let mut trials = vec![self.judge("All is well".into(), &usual)?];
 
@@ -117,8 +119,8 @@ impl<'a> Search<'a> {
             let outcome = outcome_of(Setup { outages, ..setup.clone() }, placement, events());
             let Trial { offload, peak_node_rate, .. } =
                 self.judge("A node down".into(), &outcome)?;
-            (worst.offload, worst.peak_node_rate) =
-                (worst.offload.min(offload), worst.peak_node_rate.max(peak_node_rate));
+            worst.offload = worst.offload.min(offload);
+            worst.peak_node_rate = worst.peak_node_rate.max(peak_node_rate);
         }
         trials.push(worst);
         Ok(trials)
@@ -130,24 +132,26 @@ impl<'a> Search<'a> {
             offload: 1.0 - outcome.byte_miss_ratio,
             peak_node_rate: outcome.peak_node_rate,
         };
-        match trial.offload >= self.options.offload
+        if trial.offload >= self.options.offload
             && trial.peak_node_rate <= self.options.node_bandwidth.0
         {
-            true => Ok(trial),
-            false => Err(trial),
+            Ok(trial)
+        } else {
+            Err(trial)
         }
     }
 
     fn why_not(&self, disk: ByteSize, failed: &Trial) -> String {
-        let (figure, advice) = match failed.offload < self.options.offload {
-            true => (
+        let (figure, advice) = if failed.offload < self.options.offload {
+            (
                 format!("spare the origin only {}", percent(failed.offload)),
                 "lower --offload, or use a longer trace: each object's first request is a miss",
-            ),
-            false => (
+            )
+        } else {
+            (
                 format!("need {} on one node", Bandwidth(failed.peak_node_rate)),
                 "raise --node-bandwidth, or spread the hottest objects",
-            ),
+            )
         };
         format!(
             "even {} nodes with {disk} each {figure} ({}); {advice}",

@@ -68,16 +68,17 @@ pub(crate) async fn origin_on(address: SocketAddr) -> Result<Origin> {
 
 /// The events must be scheduled.
 pub(crate) async fn drive(events: &[Event], urls: &[String]) -> Result<Seen> {
-    let (client, bar, began) =
-        (Client::default(), progress("replaying", events.len() as u64), Instant::now());
-    let (reads, writes, bytes, failed, first_failure, elapsed) = Default::default();
+    let client = Client::default();
+    let bar = progress("replaying", events.len() as u64);
+    let began = Instant::now();
+
     let seen = RefCell::new(Seen {
-        reads,
-        writes,
-        bytes,
-        failed,
-        first_failure,
-        elapsed,
+        reads: 0,
+        writes: 0,
+        bytes: 0,
+        failed: 0,
+        first_failure: None,
+        elapsed: Duration::ZERO,
         latencies: Histogram::new(3)?,
     });
     let due = |event: &Event| began + Event::since_1970(event.time);
@@ -93,7 +94,8 @@ pub(crate) async fn drive(events: &[Event], urls: &[String]) -> Result<Seen> {
         std::future::ready(seen.failed < HOPELESS || seen.failed < seen.reads + seen.writes)
     };
     let one = async |(event, url): (&Event, &String)| {
-        let (outcome, mut seen) = (request(&client, url, event).await, seen.borrow_mut());
+        let outcome = request(&client, url, event).await;
+        let mut seen = seen.borrow_mut();
         *if event.op == Op::Read { &mut seen.reads } else { &mut seen.writes } += 1;
         match outcome {
             Ok(bytes) => {

@@ -87,8 +87,8 @@ pub(crate) async fn run(options: Options) -> Result<()> {
             "--to {url:?} is not a URL such as http://127.0.0.1:8080"
         );
     }
-    let (events, pace) =
-        (options.events()?, options.rate.map_or(Pace::Speed(options.speed), Pace::Rate));
+    let events = options.events()?;
+    let pace = options.rate.map_or(Pace::Speed(options.speed), Pace::Rate);
     let address = options.origin_listen.unwrap_or(([127, 0, 0, 1], 0).into());
     let origin = origin_on(address)
         .await
@@ -121,8 +121,8 @@ pub(crate) async fn run(options: Options) -> Result<()> {
         seconds: seen.elapsed.as_secs_f64(),
         miss_ratio: fetches as f64 / seen.reads.max(1) as f64,
         byte_miss_ratio: origin.bytes() as f64 / seen.bytes.max(1) as f64,
-        simulated_miss_ratio: simulated.as_ref().map(|it| it.miss_ratio),
-        simulated_byte_miss_ratio: simulated.as_ref().map(|it| it.byte_miss_ratio),
+        simulated_miss_ratio: simulated.as_ref().map(|outcome| outcome.miss_ratio),
+        simulated_byte_miss_ratio: simulated.as_ref().map(|outcome| outcome.byte_miss_ratio),
         latency_ms: QUANTILES
             .iter()
             .map(|&(name, quantile)| (name.into(), millis(quantile).into()))
@@ -142,11 +142,13 @@ pub(crate) async fn run(options: Options) -> Result<()> {
         ["Cache", "Misses", "Byte misses"],
         ratios.map(|(name, objects, bytes)| [name.into(), percent(objects), percent(bytes)]),
     );
-    report.table(QUANTILES.map(|it| it.0), [QUANTILES.map(|it| format!("{:.2} ms", millis(it.1)))]);
-    let bars = seen
-        .latencies
-        .iter_log(50, 1.25)
-        .map(|it| (it.value_iterated_to() as f64 / 1e6, it.count_since_last_iteration() as f64));
+    report.table(
+        QUANTILES.map(|quantile| quantile.0),
+        [QUANTILES.map(|quantile| format!("{:.2} ms", millis(quantile.1)))],
+    );
+    let bars = seen.latencies.iter_log(50, 1.25).map(|bucket| {
+        (bucket.value_iterated_to() as f64 / 1e6, bucket.count_since_last_iteration() as f64)
+    });
     let plot = Plot::new(
         "Latency, from when a request was due to its last byte",
         ("Latency", Unit::Latency),
@@ -162,11 +164,12 @@ pub(crate) async fn run(options: Options) -> Result<()> {
 impl Options {
     fn events(&self) -> Result<Vec<Event>> {
         let most = self.requests.unwrap_or(usize::MAX);
-        Ok(match Model::is_in(&self.source) {
-            true => Generator::new(&Model::load(&self.source)?, &Scaling::default(), self.seed)?
+        Ok(if Model::is_in(&self.source) {
+            Generator::new(&Model::load(&self.source)?, &Scaling::default(), self.seed)?
                 .take(most)
-                .collect(),
-            false => Trace::load(&self.source)?.events.into_iter().take(most).collect(),
+                .collect()
+        } else {
+            Trace::load(&self.source)?.events.into_iter().take(most).collect()
         })
     }
 

@@ -23,7 +23,7 @@ impl Draft {
         };
         let unwritable = || format!("cannot write {}", path.display());
         // A device, a pipe or a link must be written through, not replaced.
-        if path.symlink_metadata().is_ok_and(|it| !it.is_file()) {
+        if path.symlink_metadata().is_ok_and(|metadata| !metadata.is_file()) {
             return Ok(Self {
                 writer: BufWriter::new(Box::new(File::create(path).with_context(unwritable)?)),
                 renaming: None,

@@ -124,7 +124,8 @@ pub(crate) fn progress(title: &'static str, steps: u64) -> ProgressBar {
         .with_prefix(title)
         .with_finish(ProgressFinish::AndClear);
     if bar.is_hidden() {
-        let (bar, began) = (bar.downgrade(), Instant::now());
+        let bar = bar.downgrade();
+        let began = Instant::now();
         std::thread::spawn(move || {
             while let ((), Some(bar)) = (std::thread::sleep(Duration::from_secs(10)), bar.upgrade())
             {

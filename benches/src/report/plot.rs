@@ -57,10 +57,10 @@ impl Plot {
     pub(super) fn svg(&self) -> Result<String> {
         let points = || self.lines.iter().flat_map(|(_, points)| points);
         let [(x_title, across), (y_title, up)] = self.axes;
-        let left = points().map(|it| it.0).reduce(f64::min).unwrap_or(0.0);
-        let right = points().map(|it| it.0).fold(left + 1e-3, f64::max);
+        let left = points().map(|point| point.0).reduce(f64::min).unwrap_or(0.0);
+        let right = points().map(|point| point.0).fold(left + 1e-3, f64::max);
         // With room for the legend.
-        let top = 1.35 * points().map(|it| it.1).fold(1e-3, f64::max);
+        let top = 1.35 * points().map(|point| point.1).fold(1e-3, f64::max);
 
         let mut svg = String::new();
         let area = SVGBackend::with_string(&mut svg, (860, 340)).into_drawing_area();

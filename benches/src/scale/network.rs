@@ -44,11 +44,15 @@ impl Uplink {
         self.sent.0 += size.0;
         self.datagrams += u64::from(matches!(carrier, Carrier::Datagram));
         self.busy_until = self.busy_until.max(now) + TIME_PER_BYTE * size.0 as u32;
-        let (mut arrival, mut wait) = (self.busy_until + rng.random_range(LATENCY), RESEND);
+        let mut arrival = self.busy_until + rng.random_range(LATENCY);
+        let mut wait = RESEND;
         while rng.random_ratio(loss.0.into(), 100) {
             match carrier {
                 Carrier::Datagram => return None,
-                Carrier::Stream => (arrival, wait) = (arrival + wait, wait * 2),
+                Carrier::Stream => {
+                    arrival += wait;
+                    wait *= 2;
+                }
             }
         }
         Some(arrival)

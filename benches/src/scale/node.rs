@@ -40,7 +40,7 @@ pub(super) struct Node {
 #[derive(Default)]
 pub(super) struct Peer {
     pub(super) progress: Progress,
-    pub(super) trading: bool,
+    pub(super) is_syncing: bool,
 }
 
 impl Number {
@@ -56,7 +56,8 @@ impl Number {
 
 impl Node {
     pub(super) fn start(number: Number, instant: Instant, now: Stamp, rng: &mut StdRng) -> Self {
-        let (id, addr) = (NodeId(rng.random()), number.addr());
+        let id = NodeId(rng.random());
+        let addr = number.addr();
         let profile = Profile {
             name: format!("node{}", number.0),
             zone: None,

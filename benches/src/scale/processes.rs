@@ -32,7 +32,8 @@ pub(super) async fn run(count: usize) -> Result<()> {
         times.push(purge(cluster.node(n), PurgeTarget::Url(format!("/{n}")), count).await?);
     }
     times.sort_unstable();
-    let (median, slowest) = (times[PURGES / 2], times[PURGES - 1]);
+    let median = times[PURGES / 2];
+    let slowest = times[PURGES - 1];
     println!("  Purge: confirmed in {median:.1?} as the median of {PURGES}, {slowest:.1?} at most");
 
     rest(&cluster).await?;
@@ -41,7 +42,8 @@ pub(super) async fn run(count: usize) -> Result<()> {
     let verdicts: usize = logs.map(|log| log.matches("a member is down").count()).sum();
     println!("  Times that a node took a running peer for down: {verdicts}");
 
-    let (victim, began) = (cluster.node(count - 1), Instant::now());
+    let victim = cluster.node(count - 1);
+    let began = Instant::now();
     victim.kill();
     for node in cluster.nodes().iter().filter(|node| node.is_running()) {
         let knows = async || Ok(node.sees(victim).await? == Some(State::Down));
@@ -53,9 +55,11 @@ pub(super) async fn run(count: usize) -> Result<()> {
 
 async fn rest(cluster: &Cluster) -> Result<()> {
     let usage = || cluster.nodes().iter().map(Node::usage).fold(Usage::default(), |a, b| a + b);
-    let (used, sent) = (usage(), loopback_traffic()?);
+    let used = usage();
+    let sent = loopback_traffic()?;
     tokio::time::sleep(REST).await;
-    let (now, count) = (usage(), cluster.nodes().len() as u64);
+    let now = usage();
+    let count = cluster.nodes().len() as u64;
     let traffic = ByteSize((loopback_traffic()?.0 - sent.0) / count / REST.as_secs());
     let cpu = 100.0 * now.cpu.saturating_sub(used.cpu).div_duration_f64(REST) / count as f64;
     println!("  At rest: each uses {cpu:.1}% of a core and {}", ByteSize(now.memory / count));

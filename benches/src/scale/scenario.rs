@@ -71,7 +71,8 @@ pub(super) fn run(size: usize, loss: Loss, seed: u64) -> Result<Figures> {
     world.pass(REST);
 
     world.loss = loss;
-    let suspicions = |world: &World| world.running().map(|it| it.swim.suspicions()).sum::<u64>();
+    let suspicions =
+        |world: &World| world.running().map(|node| node.swim.suspicions()).sum::<u64>();
     let before = suspicions(world);
     let lossy_traffic = traffic(world, LOSSY);
     let false_suspicions = suspicions(world) - before;
@@ -100,7 +101,7 @@ fn all_see_all(world: &World) -> bool {
 }
 
 fn settle(world: &mut World) -> Result<()> {
-    let datagrams = |world: &World| world.running().map(|it| it.uplink.datagrams).sum::<u64>();
+    let datagrams = |world: &World| world.running().map(|node| node.uplink.datagrams).sum::<u64>();
     for _ in 0..SETTLING.as_secs() {
         let before = datagrams(world);
         world.pass(SECOND);
@@ -143,7 +144,8 @@ impl fmt::Display for Figures {
             self.purge, self.purge_cost
         )?;
         writeln!(f, "  Join: {:.1?}; the new node sends {}", self.join, self.join_cost)?;
-        let (first, last) = (self.first_detection, self.last_detection);
+        let first = self.first_detection;
+        let last = self.last_detection;
         writeln!(f, "  Failure: one knows in {first:.1?}, all in {last:.1?}")?;
         writeln!(f, "  With {} loss for {LOSSY:?}:", self.loss)?;
         writeln!(f, "    each sends {}/s", self.lossy_traffic)?;

@@ -1,3 +1,4 @@
+//! The simulated cluster keeps its promises at a small size.
 use std::time::Duration;
 
 use super::{network::Loss, scenario::run};

@@ -1,5 +1,5 @@
 //! Nodes, a network and a virtual clock. It stands in for the async drivers and decides nothing
-//! that [`shoal_membership::Swim`], the ledger or a [`Trade`] can. Computing takes no time.
+//! that [`shoal_membership::Swim`], the ledger or a [`PeerSync`] can. Computing takes no time.
 
 use std::{
     collections::BTreeMap,
@@ -13,7 +13,7 @@ use shoal_api::ByteSize;
 use shoal_membership::Effect;
 use shoal_policy::{
     Stamp,
-    invalidation::{Aim, Exchange, Mark, Selector, Strength, Trade},
+    invalidation::{Aim, Exchange, Mark, PeerSync, Selector, Strength},
 };
 
 use super::{
@@ -24,7 +24,7 @@ use super::{
 const REPAIR_INTERVAL: Duration = Duration::from_secs(1);
 /// How often a condition is looked at, and so the precision of the times.
 const STEP: Duration = Duration::from_micros(500);
-const PATIENCE: Duration = Duration::from_secs(180);
+const TIMEOUT: Duration = Duration::from_secs(180);
 
 pub(super) struct World {
     pub(super) nodes: Vec<Node>,
@@ -43,8 +43,8 @@ enum Event {
     Alarm,
     Repair,
     Packet(Number, Bytes),
-    Question(Number, Trade, Box<Exchange>),
-    Answer(Number, Trade, Box<Exchange>),
+    Question(Number, PeerSync, Box<Exchange>),
+    Answer(Number, PeerSync, Box<Exchange>),
 }
 
 impl World {
@@ -76,12 +76,13 @@ impl World {
 
     /// Publishes a mark, and begins to push it.
     pub(super) fn purge(&mut self, me: Number) {
-        let (now, node) = (self.stamp(), &mut self.nodes[me.0]);
+        let now = self.stamp();
+        let node = &mut self.nodes[me.0];
         let target = format!("/articles/{}/{}", me.0, node.ledger.published().0);
         let selector = Selector::Url { site: "default".into(), target };
         node.ledger.publish(Mark { selector, strength: Strength::Hard }, now);
         for peer in node.peers.keys().copied().collect::<Vec<_>>() {
-            self.begin_trade(me, peer, Aim::Push);
+            self.begin_sync(me, peer, Aim::Push);
         }
     }
 
@@ -101,14 +102,15 @@ impl World {
     pub(super) fn until(&mut self, what: &str, holds: impl Fn(&Self) -> bool) -> Result<Duration> {
         let began = self.now;
         while !holds(self) {
-            ensure!(self.now - began < PATIENCE, "not within {PATIENCE:?}: {what}");
+            ensure!(self.now - began < TIMEOUT, "not within {TIMEOUT:?}: {what}");
             self.pass(STEP);
         }
         Ok(self.now - began)
     }
 
     fn handle(&mut self, me: Number, event: Event) {
-        let (now, node) = (self.stamp(), &mut self.nodes[me.0]);
+        let now = self.stamp();
+        let node = &mut self.nodes[me.0];
         match event {
             Event::Alarm if node.alarm == self.now => {
                 node.alarm = Duration::MAX;
@@ -123,7 +125,7 @@ impl World {
             Event::Repair => {
                 node.ledger.take_unsaved();
                 if let Some(&peer) = node.peers.keys().choose(&mut self.rng) {
-                    self.begin_trade(me, peer, Aim::Repair);
+                    self.begin_sync(me, peer, Aim::Repair);
                 }
                 // A peer that comes back by rumour has sent no packet to be noticed by.
                 if self.nodes[me.0].peers.len() + 1 < self.running().count() {
@@ -131,23 +133,23 @@ impl World {
                 }
                 self.schedule(self.now + REPAIR_INTERVAL, me, Event::Repair);
             }
-            Event::Question(from, trade, question) => {
+            Event::Question(from, sync, question) => {
                 let position = question.position.clone();
                 node.ledger.receive(*question, now);
                 let answer = Box::new(node.ledger.answer(&position, now));
                 let size = encoded_size(&answer);
-                self.send(me, from, Carrier::Stream, size, Event::Answer(me, trade, answer));
+                self.send(me, from, Carrier::Stream, size, Event::Answer(me, sync, answer));
             }
-            Event::Answer(from, mut trade, answer) => {
+            Event::Answer(from, mut sync, answer) => {
                 let position = answer.position.clone();
                 node.ledger.receive(*answer, now);
                 let Some(peer) = node.peers.get_mut(&from) else { return };
-                if !trade.hear(&node.ledger, &mut peer.progress, &position).done {
-                    return self.ask(me, from, trade);
+                if !sync.hear(&node.ledger, &mut peer.progress, &position).done {
+                    return self.ask(me, from, sync);
                 }
-                peer.trading = false;
+                peer.is_syncing = false;
                 if !peer.progress.has(node.ledger.published()) {
-                    self.begin_trade(me, from, Aim::Push);
+                    self.begin_sync(me, from, Aim::Push);
                 }
             }
         }
@@ -177,29 +179,30 @@ impl World {
         }
     }
 
-    /// A node trades with each peer as soon as it sees it.
+    /// A node syncs with each peer as soon as it sees it.
     fn notice(&mut self, me: Number, peer: Number) {
-        let (id, node) = (self.nodes[peer.0].id, &mut self.nodes[me.0]);
+        let id = self.nodes[peer.0].id;
+        let node = &mut self.nodes[me.0];
         if !node.peers.contains_key(&peer) && node.swim.sees(id) {
             node.peers.insert(peer, Peer::default());
-            self.begin_trade(me, peer, Aim::Repair);
+            self.begin_sync(me, peer, Aim::Repair);
         }
     }
 
-    fn begin_trade(&mut self, me: Number, peer: Number, aim: Aim) {
+    fn begin_sync(&mut self, me: Number, peer: Number, aim: Aim) {
         let node = &mut self.nodes[me.0];
-        if let Some(idle) = node.peers.get_mut(&peer).filter(|it| !it.trading) {
-            idle.trading = true;
-            let trade = Trade::new(aim, &node.ledger);
-            self.ask(me, peer, trade);
+        if let Some(idle) = node.peers.get_mut(&peer).filter(|peer| !peer.is_syncing) {
+            idle.is_syncing = true;
+            let sync = PeerSync::new(aim, &node.ledger);
+            self.ask(me, peer, sync);
         }
     }
 
-    fn ask(&mut self, me: Number, peer: Number, trade: Trade) {
+    fn ask(&mut self, me: Number, peer: Number, sync: PeerSync) {
         let node = &self.nodes[me.0];
-        let question = Box::new(trade.ask(&node.ledger, node.peers[&peer].progress, self.stamp()));
+        let question = Box::new(sync.ask(&node.ledger, node.peers[&peer].progress, self.stamp()));
         let size = encoded_size(&question);
-        self.send(me, peer, Carrier::Stream, size, Event::Question(me, trade, question));
+        self.send(me, peer, Carrier::Stream, size, Event::Question(me, sync, question));
     }
 
     fn send(&mut self, from: Number, to: Number, carrier: Carrier, size: ByteSize, event: Event) {

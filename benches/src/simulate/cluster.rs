@@ -80,7 +80,8 @@ impl Simulation {
 
     fn advance(&mut self, now: Duration) {
         if !self.is_warm && now >= self.setup.warm_up {
-            (self.is_warm, self.tally) = (true, Tally::new(self.nodes.len()));
+            self.is_warm = true;
+            self.tally = Tally::new(self.nodes.len());
         }
         if now >= self.next_change {
             let states = (0..self.nodes.len()).map(|node| self.setup.outages.state(node, now));

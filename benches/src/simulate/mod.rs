@@ -82,7 +82,8 @@ struct Results<'a> {
 
 pub(crate) fn run(options: &Options) -> Result<()> {
     let mut simulations: Vec<_> = options.setups()?.into_iter().map(Simulation::new).collect();
-    let (mut catalog, mut placement) = (Catalog::default(), Placement::among(options.nodes));
+    let mut catalog = Catalog::default();
+    let mut placement = Placement::among(options.nodes);
     let summary = catalog.read(&options.trace, |catalog, event| {
         placement.learn(catalog, "default");
         simulations.iter_mut().for_each(|simulation| simulation.step(&placement, event));

@@ -30,12 +30,18 @@ impl Outages {
         match *self {
             Self::Listed(ref failures) => {
                 let own = || failures.iter().filter(|failure| failure.node == node);
-                let next =
-                    own().flat_map(|it| [it.from, it.until]).filter(|&time| time > now).min();
-                (!own().any(|it| (it.from..it.until).contains(&now)), next.unwrap_or(Duration::MAX))
+                let next = own()
+                    .flat_map(|outage| [outage.from, outage.until])
+                    .filter(|&time| time > now)
+                    .min();
+                (
+                    !own().any(|outage| (outage.from..outage.until).contains(&now)),
+                    next.unwrap_or(Duration::MAX),
+                )
             }
             Self::Recurring { share, length } => {
-                let (length, period) = (length.as_micros(), length.div_f64(share).as_micros());
+                let period = length.div_f64(share).as_micros();
+                let length = length.as_micros();
                 let phase = (now.as_micros() + u128::from(xxh3_64(&node.to_le_bytes()))) % period;
                 let next = if phase < length { length } else { period };
                 (phase >= length, now + Duration::from_micros((next - phase) as u64))
@@ -55,7 +61,8 @@ impl FromStr for Failure {
             node.parse::<usize>().ok().and_then(|node| node.checked_sub(1)).ok_or_else(wrong)?;
         let (from, length) =
             times.split_once('+').map_or((times, None), |(from, length)| (from, Some(length)));
-        let (Span(from), length) = (from.parse()?, length.map(Span::from_str).transpose()?);
+        let length = length.map(Span::from_str).transpose()?;
+        let Span(from) = from.parse()?;
         Ok(Self { node, from, until: length.map_or(Duration::MAX, |length| from + length.0) })
     }
 }

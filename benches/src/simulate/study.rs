@@ -1,4 +1,4 @@
-//! `study`: the classic experiment on duplicated hash routing.
+//! `study`: what second copies and local copies cost and save, at several sizes of the cache.
 
 use std::time::Duration;
 
@@ -25,10 +25,10 @@ const OUTAGES: f64 = 10.0;
 
 #[derive(Args)]
 pub(crate) struct Options {
-    /// Divide the requests, the objects and the capacities by this
+    /// Run faster by dividing the requests, the objects and the capacities by this
     #[arg(long, default_value_t = 1, value_parser = clap::value_parser!(u32).range(1..=10_000))]
     shrink: u32,
-    /// Only hash routing, duplication and local caching, at these capacities
+    /// Run only the three main schemes, at these capacities
     #[arg(long, value_name = "GB", value_delimiter = ',', value_parser = clap::value_parser!(u64).range(1..=10_000))]
     only: Vec<u64>,
     #[command(flatten)]
@@ -89,7 +89,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         cases.extend(SCHEMES.map(|scheme| Case { scheme, nodes: 64, ..usual }));
     }
 
-    let (bar, mut runs) = (progress("simulating", cases.len() as u64), Vec::new());
+    let bar = progress("simulating", cases.len() as u64);
+    let mut runs = Vec::new();
     for group in cases.chunk_by(|a, b| a.nodes == b.nodes) {
         let mut placement = Placement::among(group[0].nodes);
         (0..objects).for_each(|n| placement.add(Slot(xxh3_64(&n.to_le_bytes()))));
@@ -117,7 +118,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
 
 /// The first `on_curves` runs differ only in their scheme and capacity.
 fn report(runs: &[Run], on_curves: usize, workload: &Zipf, objects: u32) -> Report {
-    let mut report = Report::new("Duplicated hash routing");
+    let mut report = Report::new("One copy, two copies and local copies");
     report.say(format!(
         "{} requests for {objects} distinct objects. The second half is counted.",
         workload.requests

@@ -125,8 +125,8 @@ impl Tally {
     }
 
     pub(super) fn outcome(&self, setup: &Setup) -> Outcome {
-        let (busiest, all) =
-            (self.served.iter().max().copied().unwrap_or(0), self.served.iter().sum::<u64>());
+        let busiest = self.served.iter().max().copied().unwrap_or(0);
+        let all = self.served.iter().sum::<u64>();
         let stretch = |pair: &[Count]| {
             (pair[1].total as f64, (pair[1].missed - pair[0].missed) as f64 / self.stride as f64)
         };

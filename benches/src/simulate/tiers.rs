@@ -21,7 +21,8 @@ struct Weighing(usize);
 
 impl Tiers {
     pub(super) fn new(setup: &Setup) -> Self {
-        let (room, usable) = (setup.room, setup.room.usable());
+        let room = setup.room;
+        let usable = setup.room.usable();
         let memory = setup.memory.map(|size| ObjectCache::new(Size(size.0)));
         Self { room, usable, disk: Evictor::new(setup.policy, usable), memory }
     }

@@ -39,7 +39,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         let client = if client.is_empty() { String::new() } else { hide(&format!("\n{client}")) };
         let method =
             METHODS.iter().find(|known| method.eq_ignore_ascii_case(known)).unwrap_or(&"OTHER");
-        let (seconds, micros) = (time.0 / 1_000_000, time.0 % 1_000_000);
+        let seconds = time.0 / 1_000_000;
+        let micros = time.0 % 1_000_000;
         Ok(writeln!(
             output,
             "{seconds}.{micros:06},{},{bytes},{client},{method},{status}",

@@ -105,7 +105,9 @@ impl Catalog {
         path: &Path,
         mut visit: impl FnMut(&Self, Event),
     ) -> Result<Summary> {
-        let (mut batch, mut sorter, mut ignored) = (Batch::default(), Sorter::default(), 0);
+        let mut batch = Batch::default();
+        let mut sorter = Sorter::default();
+        let mut ignored = 0;
         let mut pass_on = |catalog: &mut Self, batch: &mut Batch, kept| -> Result<()> {
             catalog.number(batch, |event| sorter.insert(event))?;
             sorter.take_beyond(kept).for_each(|event| visit(catalog, event));
@@ -137,13 +139,15 @@ impl Catalog {
     fn number(&mut self, batch: &mut Batch, mut visit: impl FnMut(Event)) -> Result<()> {
         // In a loop this short, the processor waits for many cache misses at once.
         for &Line { hash, .. } in &batch.lines {
-            std::hint::black_box(self.index.find(hash, |it| it.hash == hash));
+            std::hint::black_box(self.index.find(hash, |listed| listed.hash == hash));
         }
         for Line { event, hash, name } in batch.lines.drain(..) {
             let next =
                 ObjectId(self.ends.len().try_into().ok().context("it has over 4 billion objects")?);
-            let listed =
-                self.index.entry(hash, |it| it.hash == hash, |it| it.hash).or_insert_with(|| {
+            let listed = self
+                .index
+                .entry(hash, |listed| listed.hash == hash, |listed| listed.hash)
+                .or_insert_with(|| {
                     self.names.push_str(&batch.names[name]);
                     self.ends.push(self.names.len());
                     Listed { hash, id: next, size: 0 }
@@ -206,7 +210,8 @@ impl Sorter {
 
 impl Trace {
     pub(crate) fn load(path: &Path) -> Result<Self> {
-        let (mut catalog, mut events) = (Catalog::default(), Vec::new());
+        let mut catalog = Catalog::default();
+        let mut events = Vec::new();
         let summary = catalog.read(path, |_, event| events.push(event))?;
         Ok(Self { catalog, events, summary })
     }

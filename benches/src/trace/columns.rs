@@ -52,7 +52,8 @@ impl Columns {
     }
 
     pub(super) fn parse<'a>(&self, line: &'a str) -> Result<Record<'a>, String> {
-        let (mut cells, mut count) = (BLANK, 0);
+        let mut cells = BLANK;
+        let mut count = 0;
         split(line, self.separator, |column, cell| {
             // Spreadsheets pad rows with empty cells.
             if column < self.roles.len() || !cell.is_empty() {
@@ -86,7 +87,8 @@ impl Columns {
 
 fn split<'a>(line: &'a str, separator: u8, mut visit: impl FnMut(usize, Cow<'a, str>)) {
     if memchr::memchr(b'"', line.as_bytes()).is_none() {
-        let (ends, mut start) = (memchr::memchr_iter(separator, line.as_bytes()), 0);
+        let ends = memchr::memchr_iter(separator, line.as_bytes());
+        let mut start = 0;
         for (column, end) in ends.chain([line.len()]).enumerate() {
             let cell = &line[std::mem::replace(&mut start, end + 1)..end];
             let is_bare = |edge: Option<&u8>| edge.is_none_or(u8::is_ascii_graphic);
@@ -96,7 +98,8 @@ fn split<'a>(line: &'a str, separator: u8, mut visit: impl FnMut(usize, Cow<'a, 
         return;
     }
     let mut reader = csv_core::ReaderBuilder::new().delimiter(separator).build();
-    let (mut rest, mut cell) = (line.as_bytes(), vec![0; line.len()]);
+    let mut rest = line.as_bytes();
+    let mut cell = vec![0; line.len()];
     for column in 0.. {
         let (outcome, read, written) = reader.read_field(rest, &mut cell);
         rest = &rest[read..];

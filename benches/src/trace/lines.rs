@@ -73,8 +73,8 @@ impl Lines {
                 continue;
             }
             let end = memchr::memchr2(b'\n', b'\r', buffer);
-            let (length, is_over) =
-                (end.unwrap_or(buffer.len()), end.is_some() || buffer.is_empty());
+            let length = end.unwrap_or(buffer.len());
+            let is_over = end.is_some() || buffer.is_empty();
             self.after_return = buffer.get(length) == Some(&b'\r');
             self.line.extend_from_slice(&buffer[..length]);
             self.source.consume(length + usize::from(end.is_some()));

@@ -139,7 +139,9 @@ fn record(
     time: Result<Stamp, String>,
     [client, method, key, status, bytes]: [&str; 5],
 ) -> Result<Record<'_>, String> {
-    let (time, status, bytes) = (time?, status_of(status)?, bytes_of(bytes)?);
+    let time = time?;
+    let status = status_of(status)?;
+    let bytes = bytes_of(bytes)?;
     Ok(Record {
         time,
         client: client.into(),

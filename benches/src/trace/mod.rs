@@ -68,7 +68,9 @@ fn scan_lines(
     mut lines: Lines,
     mut visit: impl FnMut(&Record<'_>) -> Result<()>,
 ) -> Result<Summary> {
-    let (mut summary, mut format, mut dates) = (Summary::default(), None, Dates::default());
+    let mut summary = Summary::default();
+    let mut format = None;
+    let mut dates = Dates::default();
     while let Some((number, line)) = lines.next()? {
         if line.bytes().all(|byte| matches!(byte, b' ' | b'\t' | b',' | b';')) {
             continue;
@@ -155,7 +157,8 @@ fn time_of_number(text: &str) -> Option<Stamp> {
 /// RFC 3339, or the same without an offset, which then counts as UTC.
 fn time_of_date(text: &str) -> Option<Stamp> {
     let civil = || {
-        text.parse::<jiff::civil::DateTime>().and_then(|it| jiff::tz::Offset::UTC.to_timestamp(it))
+        text.parse::<jiff::civil::DateTime>()
+            .and_then(|time| jiff::tz::Offset::UTC.to_timestamp(time))
     };
     text.parse::<jiff::Timestamp>()
         .or_else(|_| civil())

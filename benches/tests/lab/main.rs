@@ -50,9 +50,10 @@ fn number(value: &Value, name: &str) -> f64 {
 fn shop(requests: u32) -> String {
     let mut rng = StdRng::seed_from_u64(1);
     let line = |second: u32| {
-        let (shelf, n) = match rng.random() {
-            true => ("classics", (400.0 * rng.random::<f64>().powi(3)) as u32),
-            false => ("news", second / 8 + rng.random_range(0..6)),
+        let (shelf, n) = if rng.random() {
+            ("classics", (400.0 * rng.random::<f64>().powi(3)) as u32)
+        } else {
+            ("news", second / 8 + rng.random_range(0..6))
         };
         format!("{second},/{shelf}/{}/secret{n},{}\n", n % 7, 20_000 + n % 13 * 3000)
     };

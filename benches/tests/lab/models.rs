@@ -30,7 +30,8 @@ fn a_model_keeps_the_locality_that_shuffling_loses_and_can_be_scaled() {
     assert_ne!(lab.run("generate model --seed 7"), lab.run("generate model --seed 8"));
 
     let is_near = |a: f64, b: f64| (a / b - 1.0).abs() < 0.05;
-    let (plain, first) = (generate(&lab, ""), generate(&lab, "--only-cluster 0"));
+    let plain = generate(&lab, "");
+    let first = generate(&lab, "--only-cluster 0");
     assert!(is_near(plain.requests, 8000.0) && plain.objects == number(&fitted, "objects"));
     assert!(is_near(generate(&lab, "--scale-objects 3").requests, 3.0 * plain.requests));
     assert!(is_near(generate(&lab, "--scale-time 0.5").end, plain.end / 2.0));

@@ -6,13 +6,14 @@ use crate::{Lab, number, shop};
 fn a_plan_meets_its_targets_and_a_smaller_disk_would_not() {
     let lab = Lab::with(shop(3000));
     let plan = lab.json("plan trace --offload 80 --max-nodes 6 --node-bandwidth 45kB/s");
-    let (nodes, disk) = (number(&plan, "nodes"), number(&plan, "disk_size"));
+    let nodes = number(&plan, "nodes");
+    let disk = number(&plan, "disk_size");
     let scenarios = plan["scenarios"].as_array().unwrap();
     assert!(nodes > 2.0 && scenarios.len() == 3, "{plan}");
     assert!(
         scenarios
             .iter()
-            .all(|it| number(it, "offload") >= 0.8 && number(it, "peak_node_rate") <= 45e3)
+            .all(|trial| number(trial, "offload") >= 0.8 && number(trial, "peak_node_rate") <= 45e3)
     );
 
     let fewer = lab.run(&format!(
@@ -86,7 +87,7 @@ fn the_forecast_finds_a_release_and_its_crowd() {
             .as_array()
             .unwrap()
             .iter()
-            .filter(|it| it["kind"] == kind)
+            .filter(|episode| episode["kind"] == kind)
             .collect::<Vec<_>>()
     };
     let [object, alarm, detected] = ["object", "alarm", "detected"].map(find);
@@ -94,6 +95,6 @@ fn the_forecast_finds_a_release_and_its_crowd() {
         object.len() == 1 && object[0]["name"] == "/release.iso" && object[0]["nodes"] == 4,
         "{result}"
     );
-    let starts = [object[0], alarm[0], detected[0]].map(|it| number(it, "start"));
+    let starts = [object[0], alarm[0], detected[0]].map(|episode| number(episode, "start"));
     assert!(starts.is_sorted() && starts[0] > 2000.0, "{starts:?}");
 }

@@ -58,15 +58,15 @@ fn a_write_kills_every_copy_once_its_tti_is_over() {
 #[test]
 fn three_real_nodes_miss_as_often_as_three_simulated_ones() {
     let result = Lab::with(shop(4000)).json("replay trace --rate 250 --disk-size 6MiB");
-    let (real, simulated) =
-        (number(&result, "miss_ratio"), number(&result, "simulated_miss_ratio"));
+    let real = number(&result, "miss_ratio");
+    let simulated = number(&result, "simulated_miss_ratio");
     assert!((real - simulated).abs() < 0.02 && number(&result, "failed") == 0.0, "{result}");
     let unbounded = Lab::with(shop(4000)).json("simulate trace --capacity 1GB");
     assert!(simulated > number(&unbounded, "miss_ratio") + 0.03, "the disks were full");
 }
 
 #[test]
-fn the_study_finds_that_duplication_keeps_a_failed_nodes_hits() {
+fn study_shows_that_duplication_keeps_a_failed_nodes_hits() {
     let runs = Lab::with("").json("study --shrink 2000");
     let [hash, duplicated] = [3, 4].map(|n| number(&runs[n], "failed_node_hit_ratio"));
     assert!(runs[3]["scheme"] == "hash" && duplicated > 2.0 * hash, "{duplicated} and {hash}");

@@ -55,14 +55,16 @@ mod tests {
 
     #[test]
     fn an_entry_is_offered_on_its_first_hit_and_then_once_per_interval() {
-        let (timer, start) = (OfferTimer::default(), Stamp(5));
+        let timer = OfferTimer::default();
+        let start = Stamp(5);
         let offers = (0..25).filter(|&n| timer.claim(start + n * SECOND, 10 * SECOND));
         assert_eq!(offers.collect::<Vec<_>>(), [0, 10, 20]);
     }
 
     #[test]
     fn paced_transfers_average_the_rate() {
-        let (mut pacer, start) = (Pacer::default(), Stamp(1_000_000));
+        let mut pacer = Pacer::default();
+        let start = Stamp(1_000_000);
         let end = (0..100).fold(start, |now, _| now + pacer.book(1000, 10_000, now));
         assert_eq!(end.since(start), 10 * SECOND - Pacer::CREDIT);
     }

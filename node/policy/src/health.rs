@@ -81,7 +81,8 @@ mod tests {
     use super::*;
 
     fn steady() -> Reading {
-        let (connection_limit, descriptor_limit) = (1000, 5000);
+        let connection_limit = 1000;
+        let descriptor_limit = 5000;
         Reading {
             arrivals: 50,
             completions: 50,
@@ -101,7 +102,8 @@ mod tests {
             (Reading { disk_queue: 2.0, arrivals: 90, ..steady() }, Shortage::Disk),
         ] {
             let mut health = Health::default();
-            let verdicts = [reading, reading, steady(), steady()].map(|it| health.update(&it));
+            let verdicts =
+                [reading, reading, steady(), steady()].map(|reading| health.update(&reading));
             assert_eq!(verdicts, [None, Some(shortage), Some(shortage), None]);
         }
     }

@@ -1,117 +1,130 @@
-//! What one node asks of the others on an operator's behalf.
+//! Having a command carried out: by this node, by one peer, or by every member.
 
 use std::time::Duration;
 
 use futures_util::future::join_all;
-use serde::{Deserialize, Serialize, de::DeserializeOwned};
-use shoal_api::{Bandwidth, PrefetchRequest};
+use serde::{Serialize, de::DeserializeOwned};
 use shoal_membership::{Member, NodeId, Role, View};
-use shoal_storage::Key;
 
-use super::{activity, locate, members::conflict, objects, prefetch, status};
+use super::{Admin, prefetch::PrefetchError, reload::ReloadError};
 use crate::{
-    daemon,
-    disk_threads::{DiskHung, in_bulk},
-    node::Node,
-    peer,
-    refusal::HttpError,
+    base::disk_threads::DiskHung,
+    cache::DrainError,
+    cluster::{PeerError, RoleNotSaved, members_by_name},
+    message::error::HttpError,
+    model::Command,
 };
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(super) enum Command {
-    Report,
-    Activity,
-    Holds(Key),
-    List(objects::Filter),
-    Verify(Option<Key>),
-    Prefetch(PrefetchRequest),
-    Drain { force: bool, bandwidth: Option<Bandwidth> },
-    DrainProgress,
-    Undrain,
-    Forget(NodeId),
-    Reload,
+/// Its text is a sentence about the node that was to carry the command out.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum CommandError {
+    #[error("it runs a release that does not know this command")]
+    Unknown,
+    #[error(transparent)]
+    Json(#[from] serde_json::Error),
+    #[error(transparent)]
+    DiskHung(#[from] DiskHung),
+    #[error("cannot read its disk: {0}")]
+    Disk(#[from] shoal_storage::Error),
+    #[error(transparent)]
+    Prefetch(#[from] PrefetchError),
+    #[error(transparent)]
+    Drain(#[from] DrainError),
+    #[error(transparent)]
+    Role(#[from] RoleNotSaved),
+    #[error(transparent)]
+    Reload(#[from] ReloadError),
+    /// One of the above, in a peer's own words.
+    #[error("{0}")]
+    OnPeer(String),
+    #[error(transparent)]
+    Unreachable(PeerError),
 }
 
-impl Command {
-    /// Has one node carry it out, which may be this one.
-    pub(super) async fn on<T: DeserializeOwned>(
-        &self,
-        node: &'static Node,
+impl Admin {
+    /// Has one node carry out a command, which may be this one.
+    pub(super) async fn run_on<T: DeserializeOwned>(
+        &'static self,
         id: NodeId,
-    ) -> Result<T, String> {
-        let time_limit = match self {
+        command: &Command,
+    ) -> Result<T, CommandError> {
+        let timeout = match command {
             // One object may be as large as the disk.
-            Self::Verify(_) | Self::Prefetch(_) => Duration::from_secs(6 * 3600),
+            Command::Verify(_) | Command::Prefetch(_) => Duration::from_secs(6 * 3600),
             _ => Duration::from_secs(10),
         };
-        let json = serde_json::to_vec(self).map_err(|error| error.to_string())?;
-        let answer = match id == node.id {
-            true => execute(node, &json).await?,
-            false => {
-                peer::admin(node, id, json, time_limit).await.map_err(|error| match error {
-                    peer::Failure::Refused(reason) => reason,
-                    other => other.to_string(),
-                })?
-            }
+        let json = serde_json::to_vec(command)?;
+        let answer = if id == self.cluster.id {
+            self.execute_here(&json).await?
+        } else {
+            self.cluster.send_command(id, json, timeout).await?
         };
-        serde_json::from_slice(&answer).map_err(|error| error.to_string())
+        Ok(serde_json::from_slice(&answer)?)
     }
 
-    pub(super) async fn on_member<T: DeserializeOwned>(
-        &self,
-        node: &'static Node,
+    pub(super) async fn run_on_member<T: DeserializeOwned>(
+        &'static self,
         member: &Member,
+        command: &Command,
     ) -> Result<T, HttpError> {
         let name = &member.profile.name;
         if !member.is_up() {
-            return Err(conflict(format!("{name} is down; start it, or forget it with `remove`")));
+            return Err(HttpError::conflict(format!(
+                "{name} is down; start it, or forget it with `remove`"
+            )));
         }
-        self.on(node, member.id).await.map_err(|reason| conflict(format!("{name}: {reason}")))
+        self.run_on(member.id, command)
+            .await
+            .map_err(|error| HttpError::conflict(format!("{name}: {error}")))
     }
 
     /// The answer of every member, in the order of their names.
-    pub(super) async fn on_all<T: DeserializeOwned>(
-        &self,
-        node: &'static Node,
+    pub(super) async fn run_on_all<T: DeserializeOwned>(
+        &'static self,
         view: &View,
-    ) -> Vec<(Member, Result<T, String>)> {
-        let members = status::by_name(view).into_iter().cloned();
+        command: &Command,
+    ) -> Vec<(Member, Result<T, CommandError>)> {
+        let members = members_by_name(view).into_iter().cloned();
         join_all(members.map(|member| async move {
-            let answer = self.on(node, member.id).await;
+            let answer = self.run_on(member.id, command).await;
             (member, answer)
         }))
         .await
     }
+
+    pub(crate) async fn execute_here(&'static self, json: &[u8]) -> Result<Vec<u8>, CommandError> {
+        fn answer(value: impl Serialize) -> Result<Vec<u8>, CommandError> {
+            Ok(serde_json::to_vec(&value)?)
+        }
+        let disks = self.cache.disks;
+        match serde_json::from_slice(json).map_err(|_| CommandError::Unknown)? {
+            Command::Report => answer(self.report().await),
+            Command::Activity => answer(self.activity_here().await),
+            Command::Holds(key) => answer(self.holds(key).await),
+            Command::List(filter) => answer(disks.bulk(move || self.list_here(&filter)).await??),
+            Command::Verify(after) => answer(disks.bulk(move || self.verify_here(after)).await??),
+            Command::Prefetch(request) => answer(self.prefetch_here(&request).await?),
+            Command::Drain { force, bandwidth } => {
+                self.cache.begin_drain(force, bandwidth).await?;
+                answer(self.cache.drain_progress())
+            }
+            Command::DrainProgress => answer(self.cache.drain_progress()),
+            Command::Undrain if self.cluster.role().owns_keys() => answer(()),
+            Command::Undrain => answer(self.cluster.take_role(Role::Warming).await?),
+            Command::Forget(id) => {
+                self.cluster.membership.forget(id).await;
+                answer(())
+            }
+            Command::Reload => answer(self.reload_here().await?),
+        }
+    }
 }
 
-pub(crate) async fn execute(node: &'static Node, json: &[u8]) -> Result<Vec<u8>, String> {
-    fn answer(value: impl Serialize) -> Result<Vec<u8>, String> {
-        serde_json::to_vec(&value).map_err(|error| error.to_string())
-    }
-    let hung = |hung: DiskHung| hung.to_string();
-    let unknown = |_| "it runs a release that does not know this command";
-    match serde_json::from_slice(json).map_err(unknown)? {
-        Command::Report => answer(status::report(node).await),
-        Command::Activity => answer(activity::of_node(node).await),
-        Command::Holds(key) => answer(locate::holds(node, key).await),
-        Command::List(filter) => {
-            answer(in_bulk(move || objects::list_here(node, &filter)).await.map_err(hung)??)
+impl From<PeerError> for CommandError {
+    fn from(error: PeerError) -> Self {
+        match error {
+            PeerError::Refused(reason) => Self::OnPeer(reason),
+            other => Self::Unreachable(other),
         }
-        Command::Verify(after) => {
-            answer(in_bulk(move || objects::verify_here(node, after)).await.map_err(hung)??)
-        }
-        Command::Prefetch(request) => answer(prefetch::prefetch_here(node, &request).await?),
-        Command::Drain { force, bandwidth } => {
-            node.drain.begin(node, force, bandwidth).await?;
-            answer(node.drain.progress(node))
-        }
-        Command::DrainProgress => answer(node.drain.progress(node)),
-        Command::Undrain if node.drain.progress(node).is_none() => answer(()),
-        Command::Undrain => answer(node.take_role(Role::Warming).await?),
-        Command::Forget(id) => {
-            node.membership.forget(id).await;
-            answer(())
-        }
-        Command::Reload => answer(daemon::reload(node).await?),
     }
 }

@@ -1,104 +1,34 @@
-//! From the URL that an operator types to its site, its key and its nodes.
+//! Which nodes own a URL, and which have it.
 
-use http::StatusCode;
 use shoal_api::Location;
 use shoal_storage::Key;
 
-use super::{command::Command, routes::bad_request};
-use crate::{
-    cache::Lookup,
-    node::{Node, Settings},
-    refusal::HttpError,
-    site::{Address, LINKED, SiteRef, below, split_url},
-};
+use super::{Admin, urls::ResolvedUrl};
+use crate::{message::error::HttpError, model::Command};
 
-/// A URL, or the start of one, as its site knows it.
-pub(super) struct ResolvedUrl {
-    pub(super) site: SiteRef,
-    pub(super) host: String,
-    pub(super) target: String,
-}
-
-impl ResolvedUrl {
-    /// `url` is as a client would ask for it, or as the origin has it, or a bare path.
-    pub(super) fn resolve(
-        settings: &Settings,
+impl Admin {
+    pub(super) async fn locate(
+        &'static self,
         url: &str,
         site: Option<&str>,
-    ) -> Result<Self, HttpError> {
-        let url = as_clients_send(url.trim().split('#').next().unwrap_or_default());
-        let (host, path) = match split_url(&url) {
-            Some((_, host, path)) => (host, below("", path).unwrap_or_default()),
-            None if url.starts_with('/') => ("", url.as_str().into()),
-            None => {
-                return Err(bad_request(format!(
-                    "{url:?} is neither a URL nor a path that starts with /"
-                )));
-            }
-        };
-        let sites = &settings.sites;
-        let only = match (site, sites.all()) {
-            (Some(name), _) => Some(site_named(settings, name)?),
-            (None, [only]) if host.is_empty() => Some(only),
-            _ => None,
-        };
-        let route = |by_proxy| sites.route(Address { host, target: &path, by_proxy }).ok();
-        let found = match only {
-            Some(site) => Some((site, below(site.mount(), &path).unwrap_or(path.clone()))),
-            None => route(true).or_else(|| route(false)),
-        };
-        let (site, target) = found.ok_or_else(|| {
-            let names: Vec<_> = sites.all().iter().map(|site| site.name.as_str()).collect();
-            let hint =
-                format!("give the whole URL, or one of these with --site: {}", names.join(", "));
-            HttpError::new(StatusCode::NOT_FOUND, format!("no site serves {url}; {hint}"))
-        })?;
-        let opened =
-            target.starts_with(LINKED).then(|| settings.link_keys.open(site, &target).ok());
-        let target = opened.flatten().unwrap_or_else(|| target.into_owned());
-        Ok(Self { site: site.clone(), host: host.to_owned(), target })
+    ) -> Result<Location, HttpError> {
+        let ResolvedUrl { site, host, target } =
+            ResolvedUrl::resolve(&self.settings.load(), url, site)?.canonical();
+        let key = site.key(&host, &target, &[]);
+        let view = self.cluster.membership.view();
+        let owners =
+            self.placement.of(&site, &key, &target, &site.rules_for(&target)).owners(&view);
+        let name = |rank: usize| owners.get(rank).map(|owner| owner.profile.name.clone());
+        let answers = self.run_on_all(&view, &Command::Holds(key)).await;
+        let holders = answers.into_iter().filter(|(_, holds)| matches!(holds, Ok(true)));
+        Ok(Location {
+            primary: name(0).unwrap_or_else(|| view.me.profile.name.clone()),
+            secondary: name(1),
+            holders: holders.map(|(member, _)| member.profile.name).collect(),
+        })
     }
 
-    /// With the site's rules for queries applied, as for a whole URL.
-    pub(super) fn canonical(self) -> Self {
-        Self { target: self.site.terms(&self.target).canonical(&self.target).into_owned(), ..self }
+    pub(super) async fn holds(&self, key: Key) -> bool {
+        self.cache.look_up(key).await.all().any(|cached| !self.invalidator.is_dead(&cached.record))
     }
-}
-
-/// Escapes what no client sends as it is.
-fn as_clients_send(url: &str) -> String {
-    const UNSENDABLE: &percent_encoding::AsciiSet = &percent_encoding::CONTROLS.add(b' ');
-    percent_encoding::utf8_percent_encode(url, UNSENDABLE).to_string()
-}
-
-pub(super) fn site_named<'a>(settings: &'a Settings, name: &str) -> Result<&'a SiteRef, HttpError> {
-    let unknown =
-        || HttpError::new(StatusCode::NOT_FOUND, format!("there is no site named {name:?}"));
-    settings.sites.named(name).ok_or_else(unknown)
-}
-
-pub(super) async fn locate(
-    node: &'static Node,
-    url: &str,
-    site: Option<&str>,
-) -> Result<Location, HttpError> {
-    let ResolvedUrl { site, host, target } =
-        ResolvedUrl::resolve(&node.settings.load(), url, site)?.canonical();
-    let (key, view) = (site.key(&host, &target, &[]), node.membership.view());
-    let owners = node
-        .place_in(&site.name, &key, &target)
-        .map(|place| place.owners(&view))
-        .unwrap_or_default();
-    let name = |rank: usize| owners.get(rank).map(|owner| owner.profile.name.clone());
-    let answers = Command::Holds(key).on_all(node, &view).await;
-    let holders = answers.into_iter().filter(|(_, holds)| *holds == Ok(true));
-    Ok(Location {
-        primary: name(0).unwrap_or_else(|| view.me.profile.name.clone()),
-        secondary: name(1),
-        holders: holders.map(|(member, _)| member.profile.name.clone()).collect(),
-    })
-}
-
-pub(super) async fn holds(node: &'static Node, key: Key) -> bool {
-    Lookup::of(node, key).await.all().any(|held| !node.invalidator.is_dead(node, &held.record))
 }

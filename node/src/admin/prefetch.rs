@@ -2,86 +2,112 @@
 
 use std::sync::Arc;
 
+use bytes::Bytes;
 use futures_util::TryStreamExt;
-use http::{HeaderMap, HeaderName, HeaderValue, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
 use shoal_api::{PrefetchRequest, Prefetched};
 
-use super::{command::Command, locate::ResolvedUrl, routes::bad_request};
+use super::{Admin, urls::ResolvedUrl};
 use crate::{
-    cache::{self, Basis, CacheRequest, Content, Lookup},
-    node::Node,
-    refusal::HttpError,
+    cache::Content,
+    message::{body_error::BodyError, cache_status::Fate, error::HttpError},
+    model::{CacheRequest, Command},
+    service::{Filters, needs_plain_body},
 };
 
-pub(super) async fn prefetch(
-    node: &'static Node,
-    request: PrefetchRequest,
-) -> Result<Prefetched, HttpError> {
-    let (place, view) = (node.place(&ask_for(node, &request)?), node.membership.view());
-    let primary = place.owners(&view).first().map_or(node.id, |owner| owner.id);
-    Command::Prefetch(request)
-        .on(node, primary)
-        .await
-        .map_err(|reason| HttpError::new(http::StatusCode::BAD_GATEWAY, reason))
+const MAX_HEADERS: usize = 100;
+
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PrefetchError {
+    /// The request is not valid, or Shoal has answered it with an error of its own.
+    #[error(transparent)]
+    Failed(#[from] HttpError),
+    #[error("the origin answered {0}")]
+    Status(StatusCode),
+    #[error("it cannot be stored: {}", .0.and_then(Fate::detail).unwrap_or_default())]
+    NotStored(Option<Fate>),
+    #[error(transparent)]
+    Body(#[from] BodyError),
+    #[error("its owner has no room for it")]
+    NoRoom,
 }
 
-pub(super) async fn prefetch_here(
-    node: &'static Node,
-    request: &PrefetchRequest,
-) -> Result<Prefetched, String> {
-    let ask = Arc::new(ask_for(node, request).map_err(|refusal| refusal.to_string())?);
-    let answer = cache::answer_here(node, ask.clone()).await;
-    let (head, body) = answer.response.into_parts();
-    let account =
-        head.headers.get("cache-status").and_then(|it| it.to_str().ok()).unwrap_or_default();
-    if answer.tier == crate::metrics::Tier::Shoal {
-        let text = body.gather(4096).await.ok().and_then(Result::ok).unwrap_or_default();
-        return Err(String::from_utf8_lossy(&text).trim().trim_start_matches("shoal: ").to_owned());
-    } else if !head.status.is_success() {
-        return Err(format!("the origin answered {}", head.status));
-    } else if !matches!(answer.basis, Basis::Entry { .. }) {
-        return Err(format!(
-            "it cannot be stored: {}",
-            account.rsplit("detail=").next().unwrap_or_default()
-        ));
+impl Admin {
+    pub(super) async fn prefetch(
+        &'static self,
+        prefetch: PrefetchRequest,
+    ) -> Result<Prefetched, HttpError> {
+        let place = self.placement.of_request(&self.request_for(&prefetch)?);
+        let primary = place
+            .owners(&self.cluster.membership.view())
+            .first()
+            .map_or(self.cluster.id, |owner| owner.id);
+        let prefetched = self.run_on(primary, &Command::Prefetch(prefetch)).await;
+        prefetched.map_err(|error| HttpError::new(StatusCode::BAD_GATEWAY, error.to_string()))
     }
-    let holdings = Lookup::of(node, ask.key).await;
-    let count = async |bytes, piece: bytes::Bytes| Ok(bytes + piece.len() as u64);
-    let bytes = body.try_fold(0, count).await.map_err(|broken| broken.to_string())?;
-    for held in holdings.all() {
-        if let Content::Arriving(download) = held.content
-            && !download.settled().await
-        {
-            return Err("its owner has no room for it".into());
+
+    /// Returns once the body is on this node's disk.
+    pub(super) async fn prefetch_here(
+        &self,
+        prefetch: &PrefetchRequest,
+    ) -> Result<Prefetched, PrefetchError> {
+        let request = Arc::new(self.request_for(prefetch)?);
+        let response = self.cache.get_here(request.clone()).await;
+        if let Some(error) = HttpError::behind(&response.message) {
+            return Err(error.clone().into());
         }
-    }
-    Ok(Prefetched { bytes, was_cached: answer.tier.is_hit() })
-}
+        if !response.message.status().is_success() {
+            return Err(PrefetchError::Status(response.message.status()));
+        }
+        if !response.is_from_entry() {
+            return Err(PrefetchError::NotStored(response.outcome.fate()));
+        }
 
-fn ask_for(node: &Node, request: &PrefetchRequest) -> Result<CacheRequest, HttpError> {
-    let named = ResolvedUrl::resolve(&node.settings.load(), &request.url, request.site.as_deref())?;
-    let ResolvedUrl { site, host, target } = named.canonical();
-    let field = |line: &String| {
-        let (name, value) = line.split_once(':')?;
-        Some((HeaderName::try_from(name.trim()).ok()?, HeaderValue::try_from(value.trim()).ok()?))
-    };
-    let headers: Option<HeaderMap> = request.headers.iter().take(100).map(field).collect();
-    let mut headers =
-        headers.ok_or_else(|| bad_request("a header must have the form `Name: value`"))?;
-    headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
-    if site.pass_host {
-        let host = HeaderValue::try_from(&host).ok().filter(|host| !host.is_empty());
-        headers.insert(
-            header::HOST,
-            host.ok_or_else(|| bad_request("this site needs the whole URL"))?,
-        );
+        // Before the body is read, while its download can still be found.
+        let lookup = self.cache.look_up(request.key).await;
+        let count = async |bytes, piece: Bytes| Ok(bytes + piece.len() as u64);
+        let bytes = response.message.into_body().try_fold(0, count).await?;
+        for cached in lookup.all() {
+            if let Content::Arriving(download) = cached.content
+                && !download.settled().await
+            {
+                return Err(PrefetchError::NoRoom);
+            }
+        }
+        Ok(Prefetched { bytes, was_cached: response.tier.is_hit() })
     }
-    let terms = site.terms(&target);
-    if terms.bypass {
-        return Err(bad_request("a rule bypasses the cache for it"));
-    } else if terms.reads_body() {
-        headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+
+    fn request_for(&self, prefetch: &PrefetchRequest) -> Result<CacheRequest, HttpError> {
+        let resolved =
+            ResolvedUrl::resolve(&self.settings.load(), &prefetch.url, prefetch.site.as_deref())?;
+        let ResolvedUrl { site, host, target } = resolved.canonical();
+        let field = |line: &String| {
+            let (name, value) = line.split_once(':')?;
+            Some((
+                HeaderName::try_from(name.trim()).ok()?,
+                HeaderValue::try_from(value.trim()).ok()?,
+            ))
+        };
+        let headers: Option<HeaderMap> =
+            prefetch.headers.iter().take(MAX_HEADERS).map(field).collect();
+        let mut headers = headers
+            .ok_or_else(|| HttpError::bad_request("a header must have the form `Name: value`"))?;
+        headers.entry(header::ACCEPT).or_insert(HeaderValue::from_static("*/*"));
+        if site.pass_host {
+            let host = HeaderValue::try_from(&host).ok().filter(|host| !host.is_empty());
+            headers.insert(
+                header::HOST,
+                host.ok_or_else(|| HttpError::bad_request("this site needs the whole URL"))?,
+            );
+        }
+        let rules = site.rules_for(&target);
+        if rules.bypass {
+            return Err(HttpError::bad_request("a rule bypasses the cache for it"));
+        }
+        if needs_plain_body(&rules, &Filters::of(&rules)) {
+            headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        }
+        let key = site.key(&host, &target, &[]);
+        Ok(CacheRequest::new(site, rules, key, target, headers, self.clock.now()))
     }
-    let key = site.key(&host, &target, &[]);
-    Ok(CacheRequest::new(site, terms, key, target, headers, node.clock.now()))
 }

@@ -11,65 +11,95 @@ use shoal_policy::{
 };
 use shoal_storage::{BodyReader, Entry, Object};
 
-use super::{
-    Basis, CacheName, CacheRequest, CacheResponse, Outcome, Record,
-    held::{self, matches},
-    mirror, reply,
-};
+use super::{Cache, reply::response_from_bytes};
 use crate::{
-    body::Body,
-    codec::{Field, Fields},
-    metrics::Tier,
-    node::Node,
+    base::{
+        codec::{Field, Fields},
+        metrics::Tier,
+    },
+    message::{
+        body::Body,
+        cache_status::{CacheName, Outcome},
+    },
+    model::{Basis, CacheRequest, CacheResponse, Record},
 };
 
 pub(crate) enum Hit {
     Verbatim(Verbatim),
+    /// A 304, a range, or a response whose fields must be changed.
     Tailored(CacheResponse),
 }
 
 /// A response that goes out just as it is stored, as most do. Its fields stay packed.
 pub(crate) struct Verbatim {
     object: Arc<Object<Record>>,
-    /// The place of its entry in the object.
-    place: usize,
+    /// The index of its entry in the object.
+    index: usize,
     age: u64,
     pub(crate) tier: Tier,
 }
 
-pub(crate) fn try_hit(node: &'static Node, ask: &CacheRequest) -> Option<Hit> {
-    let (object, tier) = (node.store.in_memory(&ask.key).map(|it| (it, Tier::Memory)))
-        .or_else(|| node.store.load_if_ready(&ask.key).map(|it| (it, Tier::Disk)))
-        .or_else(|| node.cache.local.get(ask).map(|it| (it, Tier::Local)))?;
-    Hit::on(node, ask, object, tier)
+impl Cache {
+    /// `None` is not yet a miss: [`Self::get`] may find the entry where it has to wait for it.
+    pub(crate) fn try_hit(&self, request: &CacheRequest) -> Option<Hit> {
+        let store = &self.disks.of(&request.key).store;
+        let (object, tier) = if let Some(object) = store.in_memory(&request.key) {
+            (object, Tier::Memory)
+        } else if let Some(object) = store.load_if_ready(&request.key) {
+            (object, Tier::Disk)
+        } else {
+            (self.local.get(request)?, Tier::Local)
+        };
+        let (index, entry) = self.fresh_entry(request, &object)?;
+        let record = &entry.meta;
+        let bytes = entry.body.bytes()?;
+        store.touch(&object);
+        if tier != Tier::Local {
+            self.offer_after_hit(request, entry.variant, record);
+        }
+
+        if record.is_plain && wants_whole_response(request) {
+            let age = record.age(request.arrived).as_secs();
+            return Some(Hit::Verbatim(Verbatim { object, index, age, tier }));
+        }
+        let message = response_from_bytes(request, record, bytes, request.arrived);
+        Some(Hit::Tailored(CacheResponse {
+            message,
+            outcome: Outcome::Hit,
+            tier,
+            basis: Basis::of(record),
+        }))
+    }
+
+    /// The hit's body as a file, if it is large and hot, and can be sent without waiting for the disk.
+    pub(crate) fn file_of(&'static self, hit: &Verbatim) -> Option<BodyReader> {
+        self.hot_file(hit.object.key, hit.entry(), hit.body())
+    }
+
+    fn fresh_entry<'a>(
+        &self,
+        request: &CacheRequest,
+        object: &'a Object<Record>,
+    ) -> Option<(usize, &'a Entry<Record>)> {
+        let entries = object.entries.iter().enumerate();
+        let matching = entries.filter(|(_, entry)| request.selects(&entry.meta, entry.variant));
+        let (index, entry) = matching.max_by_key(|(_, entry)| entry.meta.cleared)?;
+        let (usable, state) = self.usable_for(request, &entry.meta, request.arrived)?;
+        let is_fresh = usable == Usable::Yes
+            && state.validity == Validity::Live
+            && state.staleness().is_none();
+        let needs_audit = request.rules.storage.has_digest && !entry.meta.is_verified();
+        // A client may already have been sent the successor, and must not get the older body next.
+        let has_successor = self.downloads.has_arriving(&request.key);
+        (is_fresh && !needs_audit && !has_successor).then_some((index, entry))
+    }
 }
 
 impl Hit {
-    fn on(
-        node: &'static Node,
-        ask: &CacheRequest,
-        object: Arc<Object<Record>>,
-        tier: Tier,
-    ) -> Option<Self> {
-        let (place, entry) = fresh(node, ask, &object)?;
-        let (record, bytes) = (&entry.meta, entry.body.bytes()?);
-        node.store.touch(&object);
-        if tier != Tier::Local {
-            node.duplicator.after_hit(ask, entry.variant, record);
-        }
-        if record.is_plain && takes_it_as_it_is(ask) {
-            let age = record.age(ask.arrived).as_secs();
-            return Some(Self::Verbatim(Verbatim { object, place, age, tier }));
-        }
-        let mut response = reply::from_bytes(ask, record, bytes, ask.arrived);
-        node.signature.sign(response.headers_mut(), Outcome::Hit);
-        Some(Self::Tailored(CacheResponse { response, tier, basis: Basis::of(record) }))
-    }
-
-    pub(crate) fn into_answer(self, node: &Node) -> CacheResponse {
+    pub(crate) fn into_response(self) -> CacheResponse {
         match self {
-            Self::Verbatim(hit) => hit.into_answer(node),
-            Self::Tailored(answer) => answer,
+            Self::Verbatim(hit) => hit.into_response(),
+            Self::Tailored(response) => response,
         }
     }
 }
@@ -84,11 +114,6 @@ impl Verbatim {
         self.entry().body.bytes().unwrap_or(&EMPTY)
     }
 
-    /// The body as a file, if it is large and hot, and can be sent without waiting for the disk.
-    pub(crate) fn file(&self, node: &'static Node) -> Option<BodyReader> {
-        mirror::file_of(node, self.object.key, self.entry(), self.body())
-    }
-
     pub(crate) fn basis(&self) -> Basis<Stamp> {
         Basis::of(&self.entry().meta)
     }
@@ -96,56 +121,40 @@ impl Verbatim {
     /// The stored fields as `render` writes them, which it does only once.
     pub(crate) fn lines(&self, render: impl FnOnce(&Fields) -> Vec<u8>) -> &[u8] {
         let record = &self.entry().meta;
-        record.lines.get_or_init(|| render(&record.facts.fields).into())
+        record.lines.get_or_init(|| render(&record.meta.fields).into())
     }
 
-    /// Shows the fields that this hit adds to the stored ones, but for the length.
-    pub(crate) fn with_added<T>(&self, by: &CacheName, show: impl FnOnce([Field; 2]) -> T) -> T {
+    /// Shows the fields that a hit on the node `name` adds to the stored ones, but for the length.
+    pub(crate) fn with_added<T>(&self, name: &CacheName, show: impl FnOnce([Field; 2]) -> T) -> T {
         let mut digits = itoa::Buffer::new();
-        show([(b"age", digits.format(self.age).as_bytes()), (b"cache-status", by.hit())])
+        show([
+            (b"age", digits.format(self.age).as_bytes()),
+            (b"cache-status", name.hit().as_bytes()),
+        ])
     }
 
-    pub(crate) fn fields(&self, by: &CacheName) -> Fields {
-        self.with_added(by, |added| self.entry().meta.facts.fields.with(&added))
+    /// The stored fields and the added ones.
+    pub(crate) fn fields(&self, name: &CacheName) -> Fields {
+        self.with_added(name, |added| self.entry().meta.meta.fields.with(&added))
     }
 
-    pub(crate) fn into_answer(self, node: &Node) -> CacheResponse {
+    pub(crate) fn into_response(self) -> CacheResponse {
         let record = &self.entry().meta;
-        let mut response = Response::new(Body::Whole(self.body().clone()));
-        (*response.status_mut(), *response.headers_mut()) = (record.status, record.headers.clone());
-        response.headers_mut().insert(header::AGE, self.age.into());
-        node.signature.sign(response.headers_mut(), Outcome::Hit);
-        CacheResponse { response, tier: self.tier, basis: self.basis() }
+        let mut message = Response::new(Body::Whole(self.body().clone()));
+        *message.status_mut() = record.status;
+        *message.headers_mut() = record.headers.clone();
+        message.headers_mut().insert(header::AGE, self.age.into());
+        CacheResponse { message, outcome: Outcome::Hit, tier: self.tier, basis: self.basis() }
     }
 
     fn entry(&self) -> &Entry<Record> {
-        &self.object.entries[self.place]
+        &self.object.entries[self.index]
     }
 }
 
-fn fresh<'a>(
-    node: &Node,
-    ask: &CacheRequest,
-    object: &'a Object<Record>,
-) -> Option<(usize, &'a Entry<Record>)> {
-    let entries = object.entries.iter().enumerate();
-    let matching = entries.filter(|(_, entry)| matches(ask, &entry.meta, entry.variant));
-    let found = matching.max_by_key(|(_, entry)| entry.meta.cleared)?;
-    let record = &found.1.meta;
-    let (usable, state) = held::as_answer(node, ask, record, ask.arrived)?;
-    let is_fresh =
-        usable == Usable::Yes && state.validity == Validity::Live && state.staleness().is_none();
-    let needs_audit = ask.terms.storage.has_digest && !record.is_verified();
-    // What is arriving may replace it, and may have been served already.
-    let has_rival = node.cache.downloads.has_arriving(&ask.key);
-    (is_fresh && !needs_audit && !has_rival).then_some(found)
-}
-
-fn takes_it_as_it_is(ask: &CacheRequest) -> bool {
+fn wants_whole_response(request: &CacheRequest) -> bool {
     let narrows = |name: &HeaderName| {
         matches!(*name, header::RANGE | header::IF_NONE_MATCH | header::IF_MODIFIED_SINCE)
     };
-    ask.method == Method::GET
-        && ask.terms.rewrite_links.is_none()
-        && !ask.headers.keys().any(narrows)
+    request.method == Method::GET && !request.headers.keys().any(narrows)
 }

@@ -1,156 +1,142 @@
-//! The way of a read, from the entry node to an owner and on to the origin.
+//! The cache: answering a read from what the cluster holds, and fetching what it lacks just once.
+//!
+//! It has three ways in. [`Cache::try_hit`] never waits. [`Cache::get`] answers from anywhere in the
+//! cluster, and [`Cache::get_here`] on this node. Each returns a typed outcome, and writes no text.
+//!
+//! It may assume that a request has passed the service: its site and rules are known, and its
+//! fields are fit to be sent to the origin on behalf of all clients.
 
-mod ask;
 mod audit;
-mod copy;
+mod candidate;
+mod disks;
+mod doubt;
 mod download;
 mod drain;
-mod duplication;
-mod entry;
 mod fill;
-mod flight;
-mod held;
 mod hit;
-mod loader;
+mod hot_file;
 mod local;
-mod mirror;
+mod lock;
+mod lookup;
+mod origin_fetch;
 mod owner;
-mod ownership;
-mod record;
+mod replication;
 mod reply;
 mod resume;
-mod scan;
-mod status;
-mod stored_body;
-mod uptake;
-mod verification;
+mod routing;
+mod storing;
+mod sweeper;
+mod variant;
 mod write_back;
 
-pub(crate) use ask::{Basis, CacheRequest, CacheResponse};
-pub(crate) use copy::{EntryDescription, LookOptions, VariantSelector, describe};
-use download::{Download, Downloads};
-pub(crate) use drain::{Drain, drain_when_told};
-pub(crate) use duplication::{Duplicator, send_offers};
-pub(crate) use entry::answer;
-use flight::CacheLocks;
-pub(crate) use held::{CachedVariant, Content, Lookup};
-pub(crate) use hit::{Hit, Verbatim, try_hit};
+use std::sync::Arc;
+
+use audit::Auditor;
+pub(crate) use disks::Disks;
+use download::Downloads;
+use drain::Drain;
+pub(crate) use drain::DrainError;
+pub(crate) use hit::{Hit, Verbatim};
 use local::LocalCache;
-pub(crate) use owner::answer as answer_here;
-pub(crate) use ownership::follow_placement;
-pub(crate) use record::{CacheMeta, Record, Version};
-pub(crate) use reply::read;
-pub(crate) use scan::{Scanned, scan};
-use shoal_storage::{Entry, Key, Size, Stored};
-pub(crate) use status::{CacheName, Fate, ForwardReason, Outcome};
-pub(crate) use stored_body::FilePart;
-pub(crate) use uptake::{Offer, OfferReply, take_offer};
-use verification::Verified;
-pub(crate) use write_back::write_back;
+use lock::CacheLocks;
+use replication::{OfferQueue, QueuedOffers};
+use shoal_storage::{Key, Object, Size};
+use tokio::sync::Semaphore;
+pub(crate) use variant::Content;
 
 use crate::{
-    disk_threads::{is_hung, writing},
-    node::Node,
-    site::PathRules,
+    base::{clock::Clock, descriptors::DescriptorBudget, lifecycle::Lifecycle},
+    cluster::Cluster,
+    crowd::{Crowds, Placement},
+    invalidation::Invalidator,
+    model::Record,
+    site::LiveSettings,
 };
 
-/// What the request path keeps beside the store.
 pub(crate) struct Cache {
-    flights: CacheLocks,
-    downloads: Downloads,
+    pub(crate) disks: &'static Disks,
     local: LocalCache,
-    loader: loader::Loader,
-    auditor: audit::Auditor,
+    locks: CacheLocks,
+    downloads: Downloads,
+    auditor: Auditor,
+    offers: OfferQueue,
+    drain: Drain,
+    /// The file descriptors that hot bodies may keep open.
+    hot_files: Semaphore,
+    crowds: &'static Crowds,
+    placement: &'static Placement,
+    invalidator: &'static Invalidator,
+    cluster: &'static Cluster,
+    settings: &'static LiveSettings,
+    clock: &'static Clock,
+    lifecycle: &'static Lifecycle,
+}
+
+/// What a [`Cache`] stands on.
+pub(crate) struct CacheParts {
+    pub(crate) disks: &'static Disks,
+    pub(crate) crowds: &'static Crowds,
+    pub(crate) placement: &'static Placement,
+    pub(crate) invalidator: &'static Invalidator,
+    pub(crate) cluster: &'static Cluster,
+    pub(crate) settings: &'static LiveSettings,
+    pub(crate) clock: &'static Clock,
+    pub(crate) lifecycle: &'static Lifecycle,
 }
 
 impl Cache {
-    pub(crate) fn new(local_size: Size) -> Self {
-        Self {
-            flights: CacheLocks::new(),
-            downloads: Downloads::new(),
+    /// Also returns the queue that [`Self::send_offers`] works off.
+    pub(crate) fn new(
+        parts: CacheParts,
+        local_size: Size,
+        descriptors: DescriptorBudget,
+    ) -> (Self, QueuedOffers) {
+        let CacheParts {
+            disks,
+            crowds,
+            placement,
+            invalidator,
+            cluster,
+            settings,
+            clock,
+            lifecycle,
+        } = parts;
+        let (offers, queued) = OfferQueue::new();
+        let cache = Self {
+            disks,
             local: LocalCache::new(local_size),
-            loader: Default::default(),
-            auditor: audit::Auditor::new(),
-        }
+            locks: CacheLocks::new(),
+            downloads: Downloads::new(),
+            auditor: Auditor::new(),
+            offers,
+            drain: Drain::default(),
+            hot_files: Semaphore::new(descriptors.hot_files),
+            crowds,
+            placement,
+            invalidator,
+            cluster,
+            settings,
+            clock,
+            lifecycle,
+        };
+        cache.apply_settings();
+        (cache, queued)
     }
 
+    /// Takes up the settings that it keeps a copy of. To be called after each reload.
+    pub(crate) fn apply_settings(&self) {
+        let config = &self.settings.load().config;
+        self.disks.set_min_free(config.min_free.map(|size| Size(size.0)));
+        self.offers.set_interval(config.cluster.copy_interval.0);
+    }
+
+    /// The memory that the local cache takes.
     pub(crate) fn local_used(&self) -> Size {
         self.local.used()
     }
 
-    pub(crate) fn local_copy(
-        &self,
-        key: &Key,
-    ) -> Option<std::sync::Arc<shoal_storage::Object<Record>>> {
-        self.local.peek(key)
+    /// The object from any tier, without counting that as a use. Blocks.
+    pub(crate) fn inspect(&self, key: &Key) -> Option<Arc<Object<Record>>> {
+        self.local.peek(key).or_else(|| self.disks.of(key).store.inspect(key))
     }
-
-    /// Drops the local cache's copies of which `is_outdated` says so.
-    pub(crate) fn forget_local(&self, is_outdated: impl Fn(&Record) -> bool) {
-        self.local.forget_where(is_outdated);
-    }
-
-    /// Stores a small entry under a new key, if that can be done without waiting.
-    fn put_at_once(&self, node: &Node, key: Key, entry: &Entry<Record>, proof: Verified) -> bool {
-        entry.meta.note_verified(proof);
-        node.store.put_new(key, entry)
-    }
-
-    /// Removes one version of an object. If the disk refuses, it stays.
-    async fn remove(&self, node: &'static Node, key: Key, version: Version) {
-        let _ = writing(move || node.store.remove(&key, |old| old.facts.version == version)).await;
-    }
-
-    /// Stores an entry. If the one that it replaces has a second copy, that is brought up to date.
-    async fn put(
-        &self,
-        node: &'static Node,
-        key: Key,
-        entry: Entry<Record>,
-        proof: Verified,
-    ) -> Stored {
-        if self.put_at_once(node, key, &entry, proof) {
-            return Stored::OnDisk;
-        }
-        let variant = entry.variant;
-        let record = entry.meta.clone();
-        let old = node
-            .store
-            .in_memory(&key)
-            .and_then(|object| Some(object.variant(variant)?.meta.clone()));
-        let stored = writing(move || node.store.put(key, entry)).await;
-        let stored = stored.unwrap_or(Stored::Refused(shoal_storage::Error::Unavailable));
-        let replaces_copied = old.is_some_and(|old| {
-            let is_fresh = || old.age(record.requested) < node.lifetime_of(&old);
-            old.offer.was_offered() && old.facts.version != record.facts.version && is_fresh()
-        });
-        if replaces_copied && !record.offer.was_offered() {
-            node.duplicator.enqueue(key, variant, &record);
-        }
-        stored
-    }
-}
-
-impl Node {
-    /// Today's rules for an entry. `None` if its site no longer exists.
-    pub(crate) fn rules_of(&self, record: &Record) -> Option<PathRules> {
-        let facts = &record.facts;
-        self.settings.load().sites.named(&facts.site).map(|site| site.terms(&facts.target))
-    }
-
-    /// An entry's lifetime under today's rules.
-    pub(crate) fn lifetime_of(&self, record: &Record) -> std::time::Duration {
-        let ruling = self.rules_of(record).and_then(|terms| record.ruling(&terms));
-        ruling.map(|ruling| ruling.freshness.lifetime).unwrap_or_default()
-    }
-}
-
-/// Whether the disk can be expected to take a body of this size just now.
-fn has_room_for(node: &Node, bytes: u64) -> bool {
-    !is_hung() && node.store.has_room_for(Size(bytes))
-}
-
-pub(crate) fn largest_body(node: &Node) -> u64 {
-    let most = node.store.largest_body().0;
-    node.settings.load().config.cache.max_object_size.map_or(most, |size| size.0.min(most))
 }

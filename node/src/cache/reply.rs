@@ -10,21 +10,24 @@ use shoal_policy::{
     cache::{ContentRange, is_not_modified, not_modified_fields, range_applies},
 };
 
-use super::{CacheRequest, CachedVariant, Content, Download, Record, stored_body};
+use super::{
+    Cache,
+    download::Download,
+    variant::{CachedVariant, Content},
+};
 use crate::{
-    body::{Body, BodyError},
-    node::Node,
-    peer::Pace,
+    message::{body::Body, body_error::BodyError, file_body::FileReader},
+    model::{CacheRequest, Pace, Record},
 };
 
 /// A response's head, and what is to follow it.
 struct Plan {
     status: StatusCode,
     headers: HeaderMap,
-    follows: Follows,
+    payload: Payload,
 }
 
-enum Follows {
+enum Payload {
     Nothing,
     Everything,
     Part(Range<u64>),
@@ -33,19 +36,19 @@ enum Follows {
 }
 
 /// For a body in memory, with which nothing can go wrong.
-pub(super) fn from_bytes(
-    ask: &CacheRequest,
+pub(super) fn response_from_bytes(
+    request: &CacheRequest,
     record: &Record,
     bytes: &Bytes,
     now: Stamp,
 ) -> Response<Body> {
-    let mut plan = Plan::new(ask, record, Some(bytes.len() as u64), now);
+    let mut plan = Plan::new(request, record, Some(bytes.len() as u64), now);
     let slice = |part: Range<u64>| Body::Whole(bytes.slice(part.start as usize..part.end as usize));
-    let body = match std::mem::replace(&mut plan.follows, Follows::Nothing) {
-        Follows::Nothing => Body::EMPTY,
-        Follows::Everything => Body::Whole(bytes.clone()),
-        Follows::Part(part) => slice(part),
-        Follows::Parts(parts, closing) => {
+    let body = match std::mem::replace(&mut plan.payload, Payload::Nothing) {
+        Payload::Nothing => Body::EMPTY,
+        Payload::Everything => Body::Whole(bytes.clone()),
+        Payload::Part(part) => slice(part),
+        Payload::Parts(parts, closing) => {
             let bytes = bytes.clone();
             let slice = move |p: Range<u64>| bytes.slice(p.start as usize..p.end as usize).into();
             multipart(parts, closing, move |part| std::future::ready(Ok(slice(part))))
@@ -54,86 +57,97 @@ pub(super) fn from_bytes(
     plan.with(body)
 }
 
-/// Fails, before anything is sent, if the body turns out to be damaged or outdated.
-pub(super) async fn from_held(
-    node: &'static Node,
-    ask: &Arc<CacheRequest>,
-    held: &CachedVariant,
-) -> Result<Response<Body>, BodyError> {
-    let now = node.clock.now();
-    if let Content::Bytes(bytes) = &held.content {
-        return Ok(from_bytes(ask, &held.record, bytes, now));
+impl Cache {
+    /// Fails, before anything is sent, if the body turns out to be damaged or outdated.
+    pub(super) async fn response_from(
+        &'static self,
+        request: &Arc<CacheRequest>,
+        cached: &CachedVariant,
+    ) -> Result<Response<Body>, BodyError> {
+        let now = self.clock.now();
+        if let Content::Bytes(bytes) = &cached.content {
+            return Ok(response_from_bytes(request, &cached.record, bytes, now));
+        }
+        Box::pin(self.response_from_file(request.clone(), cached.clone(), now)).await
     }
-    Box::pin(from_file(node, ask, held, now)).await
-}
 
-async fn from_file(
-    node: &'static Node,
-    ask: &Arc<CacheRequest>,
-    held: &CachedVariant,
-    now: Stamp,
-) -> Result<Response<Body>, BodyError> {
-    let mut plan = Plan::new(ask, &held.record, held.content.length(), now);
-    let (held, ask) = (held.clone(), ask.clone());
-    let read = move |part: Option<Range<u64>>| {
-        let (held, ask) = (held.clone(), ask.clone());
-        async move { read(node, &held, part, Some(ask), Pace::Client).await }
-    };
-    let body = match std::mem::replace(&mut plan.follows, Follows::Nothing) {
-        Follows::Nothing => Body::EMPTY,
-        Follows::Everything => read(None).await?,
-        Follows::Part(part) => read(Some(part)).await?,
-        Follows::Parts(parts, closing) => multipart(parts, closing, move |part| read(Some(part))),
-    };
-    Ok(plan.with(body))
-}
+    async fn response_from_file(
+        &'static self,
+        request: Arc<CacheRequest>,
+        cached: CachedVariant,
+        now: Stamp,
+    ) -> Result<Response<Body>, BodyError> {
+        let mut plan = Plan::new(&request, &cached.record, cached.content.length(), now);
+        let read = move |part: Option<Range<u64>>| {
+            let cached = cached.clone();
+            let request = request.clone();
+            async move { self.read_body(&cached, part, Some(request), Pace::Client).await }
+        };
+        let body = match std::mem::replace(&mut plan.payload, Payload::Nothing) {
+            Payload::Nothing => Body::EMPTY,
+            Payload::Everything => read(None).await?,
+            Payload::Part(part) => read(Some(part)).await?,
+            Payload::Parts(parts, closing) => {
+                multipart(parts, closing, move |part| read(Some(part)))
+            }
+        };
+        Ok(plan.with(body))
+    }
 
-/// A part of an entry's body, or all of it. Gaps are fetched only if there is an `ask` to do it with.
-pub(crate) async fn read(
-    node: &'static Node,
-    held: &CachedVariant,
-    part: Option<Range<u64>>,
-    ask: Option<Arc<CacheRequest>>,
-    pace: Pace,
-) -> Result<Body, BodyError> {
-    let length = held.content.length();
-    let (start, end) = part.map_or((0, length), |part| (part.start, Some(part.end)));
-    let end = end.map(|end| end.min(length.unwrap_or(end)).max(start));
-    let download = match (&held.content, end) {
-        (Content::Bytes(bytes), _) => {
-            let part = bytes.get(start as usize..end.unwrap_or(start) as usize).unwrap_or_default();
-            return Ok(bytes.slice_ref(part).into());
-        }
-        (Content::File(file), Some(end)) if file.is_whole() => {
-            return stored_body::read(file, start..end).await;
-        }
-        (Content::File(file), _) => Download::of_gaps(node, held, file).await?,
-        (Content::Arriving(download), _) => download.clone(),
-    };
-    download.read(start, end, ask, pace).await
+    /// A part of an entry's body, or all of it. Gaps come from the origin only if there is a `request`.
+    pub(crate) async fn read_body(
+        &'static self,
+        cached: &CachedVariant,
+        part: Option<Range<u64>>,
+        request: Option<Arc<CacheRequest>>,
+        pace: Pace,
+    ) -> Result<Body, BodyError> {
+        let length = cached.content.length();
+        let start = part.as_ref().map_or(0, |part| part.start);
+        let end =
+            part.map(|part| part.end).into_iter().chain(length).min().map(|end| end.max(start));
+        let download = match (&cached.content, end) {
+            (Content::Bytes(bytes), _) => {
+                let part =
+                    bytes.get(start as usize..end.unwrap_or(start) as usize).unwrap_or_default();
+                return Ok(bytes.slice_ref(part).into());
+            }
+            (Content::File(file), Some(end)) if file.is_whole() => {
+                if start == end {
+                    return Ok(Body::EMPTY);
+                }
+                let threads = self.disks.of(&cached.key).threads;
+                return FileReader::open(file, threads).await?.into_body(start..end).await;
+            }
+            (Content::File(file), _) => Download::of_gaps(self, cached, file).await?,
+            (Content::Arriving(download), _) => download.clone(),
+        };
+        download.read(start, end, request, pace).await
+    }
 }
 
 impl Plan {
-    fn new(ask: &CacheRequest, record: &Record, length: Option<u64>, now: Stamp) -> Self {
-        let (status, stored) = (record.status, &record.headers);
+    fn new(request: &CacheRequest, record: &Record, length: Option<u64>, now: Stamp) -> Self {
+        let status = record.status;
+        let stored = &record.headers;
         let mut plan =
-            if !ask.has_method_with_body() && is_not_modified(&ask.headers, status, stored) {
+            if request.is_get_or_head() && is_not_modified(&request.headers, status, stored) {
                 let headers = not_modified_fields(stored);
-                Self { status: StatusCode::NOT_MODIFIED, headers, follows: Follows::Nothing }
+                Self { status: StatusCode::NOT_MODIFIED, headers, payload: Payload::Nothing }
             } else {
-                Self { status, headers: stored.clone(), follows: Follows::Everything }
+                Self { status, headers: stored.clone(), payload: Payload::Everything }
             };
         plan.headers.insert(header::AGE, record.age(now).as_secs().into());
 
-        if ask.method == Method::HEAD {
+        if request.method == Method::HEAD {
             let has_body =
-                matches!(plan.follows, Follows::Everything) && status != StatusCode::NO_CONTENT;
+                matches!(plan.payload, Payload::Everything) && status != StatusCode::NO_CONTENT;
             plan.headers
                 .extend(length.filter(|_| has_body).map(|n| (header::CONTENT_LENGTH, n.into())));
-            plan.follows = Follows::Nothing;
-        } else if let Some(ranges) = ask.range().filter(|_| plan.status == StatusCode::OK)
+            plan.payload = Payload::Nothing;
+        } else if let Some(ranges) = request.range().filter(|_| plan.status == StatusCode::OK)
             && let Some(length) = length.filter(|&length| length > 0)
-            && range_applies(&ask.headers, stored)
+            && range_applies(&request.headers, stored)
         {
             plan.narrow(ranges.within(length), length);
         }
@@ -149,11 +163,12 @@ impl Plan {
         let (name, value) = match &parts[..] {
             [] => {
                 self.headers = not_modified_fields(&self.headers);
-                (self.status, self.follows) = (StatusCode::RANGE_NOT_SATISFIABLE, Follows::Nothing);
+                self.status = StatusCode::RANGE_NOT_SATISFIABLE;
+                self.payload = Payload::Nothing;
                 (header::CONTENT_RANGE, format!("bytes */{length}"))
             }
             [part] => {
-                self.follows = Follows::Part(part.clone());
+                self.payload = Payload::Part(part.clone());
                 (header::CONTENT_RANGE, range(part).to_string())
             }
             _ => {
@@ -168,8 +183,8 @@ impl Plan {
                         part,
                     )
                 });
-                self.follows =
-                    Follows::Parts(parts.collect(), format!("\r\n--{boundary}--\r\n").into());
+                self.payload =
+                    Payload::Parts(parts.collect(), format!("\r\n--{boundary}--\r\n").into());
                 (header::CONTENT_TYPE, format!("multipart/byteranges; boundary={boundary}"))
             }
         };
@@ -178,7 +193,8 @@ impl Plan {
 
     fn with(self, body: Body) -> Response<Body> {
         let mut response = Response::new(body);
-        (*response.status_mut(), *response.headers_mut()) = (self.status, self.headers);
+        *response.status_mut() = self.status;
+        *response.headers_mut() = self.headers;
         response
     }
 }

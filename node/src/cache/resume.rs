@@ -9,96 +9,103 @@ use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator};
 use tracing::debug;
 use xxhash_rust::xxh3::Xxh3;
 
-use super::{Basis, CacheRequest, CacheResponse, entry};
+use super::Cache;
 use crate::{
-    body::{Body, BodyError},
-    crowd::Audience,
-    metrics::{METRICS, Tier},
-    node::Node,
+    base::metrics::{METRICS, Tier},
+    message::{body::Body, body_error::BodyError, cache_status::Fate},
+    model::{Audience, CacheRequest, CacheResponse},
 };
 
 /// Attempts in a row that may fail without bringing a byte.
-const TRIES: u32 = 3;
+const MAX_FAILURES: u32 = 3;
 
 struct Transfer {
-    node: &'static Node,
-    ask: Arc<CacheRequest>,
+    cache: &'static Cache,
+    request: Arc<CacheRequest>,
     body: Body,
     /// The offsets, in the whole body, of the next byte and of the end.
     at: u64,
     end: Option<u64>,
-    proof: Proof,
+    same_version: SameVersion,
     failures: u32,
     is_relayed: bool,
 }
 
 /// How to tell that another source has the same version.
-enum Proof {
+enum SameVersion {
     Validator(StrongValidator),
     /// The hash of what was sent, from this offset on. The new body must have the same bytes there.
     Prefix(u64, Box<Xxh3>),
 }
 
 /// Why the rest of a transfer cannot be had.
-enum NoRest {
+enum ResumeError {
     /// The URL has other bytes now.
     Changed,
     /// The new source broke too, as a copy does that was coming from the same node.
     Broken,
 }
 
-pub(super) fn protect(
-    node: &'static Node,
-    ask: Arc<CacheRequest>,
-    answer: &mut CacheResponse,
-    relayed: bool,
-) {
-    let response = &mut answer.response;
-    if matches!(response.body(), Body::Whole(_)) || !matches!(answer.basis, Basis::Entry { .. }) {
-        return;
-    }
-    let validator = StrongValidator::of(response.headers()).filter(|_| ask.method == Method::GET);
-    let at = match (response.status(), ContentRange::parse(response.headers())) {
-        (StatusCode::OK, _) => 0,
-        (StatusCode::PARTIAL_CONTENT, Some(range)) => range.part.start,
-        _ => return,
-    };
-    let is_from_own_disk = !relayed && answer.tier == Tier::Disk;
-    // What was sent of a body that was still to be verified may be wrong, whatever its validator.
-    let may_be_unverified = ask.terms.storage.has_digest && !is_from_own_disk;
-    let proof = match validator {
-        _ if may_be_unverified => Proof::Prefix(at, Box::default()),
-        Some(validator) => Proof::Validator(validator),
-        // Hashing every hit from this node's own disk would cost more than its rare failure.
-        None if response.status() == StatusCode::OK && !is_from_own_disk => {
-            Proof::Prefix(0, Box::default())
+impl Cache {
+    /// Makes the response's body go on from another source if its own fails.
+    pub(super) fn make_resumable(
+        &'static self,
+        request: Arc<CacheRequest>,
+        response: &mut CacheResponse,
+    ) {
+        if matches!(response.message.body(), Body::Whole(_)) || !response.is_from_entry() {
+            return;
         }
-        None => return,
-    };
-    let body = response.body_mut();
-    let (end, needs_bytes) = (body.left().map(|n| at + n), matches!(proof, Proof::Prefix(..)));
-    let guard = move |body: Body, at| {
-        let length = body.left();
-        let transfer =
-            Transfer { node, ask, body, at, end, proof, failures: 0, is_relayed: relayed };
-        let pieces = stream::try_unfold(transfer, |mut transfer| async move {
-            Ok(transfer.next().await?.map(|piece| (piece, transfer)))
-        });
-        Body::stream(pieces, length)
-    };
-    match body {
-        Body::File(file) if !needs_bytes => file.guard = Some(Box::new(guard)),
-        body => *body = guard(std::mem::replace(body, Body::EMPTY), at),
+        let is_relayed = response.outcome.fate() == Some(Fate::Relayed);
+        let is_from_own_disk = !is_relayed && response.tier == Tier::Disk;
+        let message = &mut response.message;
+        let start = match (message.status(), ContentRange::parse(message.headers())) {
+            (StatusCode::OK, _) => 0,
+            (StatusCode::PARTIAL_CONTENT, Some(range)) => range.part.start,
+            _ => return,
+        };
+        let validator =
+            StrongValidator::of(message.headers()).filter(|_| request.method == Method::GET);
+        // What was sent of a body that was still to be verified may be wrong, whatever its validator.
+        let may_be_unverified = request.rules.storage.has_digest && !is_from_own_disk;
+        let same_version = match validator {
+            _ if may_be_unverified => SameVersion::Prefix(start, Box::default()),
+            Some(validator) => SameVersion::Validator(validator),
+            // Hashing every hit from this node's own disk would cost more than its rare failure.
+            None if message.status() == StatusCode::OK && !is_from_own_disk => {
+                SameVersion::Prefix(0, Box::default())
+            }
+            None => return,
+        };
+
+        let end = message.body().left().map(|length| start + length);
+        let needs_bytes = matches!(same_version, SameVersion::Prefix(..));
+        let wrap = move |body, at| {
+            Transfer { cache: self, request, body, at, end, same_version, failures: 0, is_relayed }
+                .into_body()
+        };
+        match message.body_mut() {
+            Body::File(file) if !needs_bytes => file.wrapper = Some(Box::new(wrap)),
+            body => *body = wrap(std::mem::replace(body, Body::EMPTY), start),
+        }
     }
 }
 
 impl Transfer {
+    fn into_body(self) -> Body {
+        let length = self.body.left();
+        let pieces = stream::try_unfold(self, |mut transfer| async move {
+            Ok(transfer.next().await?.map(|piece| (piece, transfer)))
+        });
+        Body::stream(pieces, length)
+    }
+
     /// A relay that began before its object was spread here would compete with that very copy.
     async fn leave_relay(&mut self) {
-        let (node, key) = (self.node, &self.ask.key);
-        if matches!(self.proof, Proof::Validator(_))
-            && node.crowds.snapshot().widths.contains_key(key)
-            && node.cache.downloads.has_arriving(key)
+        let key = &self.request.key;
+        if matches!(self.same_version, SameVersion::Validator(_))
+            && self.cache.crowds.snapshot().widths.contains_key(key)
+            && self.cache.downloads.has_arriving(key)
         {
             self.is_relayed = false;
             if let Ok(local) = Box::pin(self.rest()).await {
@@ -114,20 +121,21 @@ impl Transfer {
         loop {
             match self.body.try_next().await {
                 Ok(Some(piece)) => {
-                    (self.at, self.failures) = (self.at + piece.len() as u64, 0);
-                    if let Proof::Prefix(_, hash) = &mut self.proof {
+                    self.at += piece.len() as u64;
+                    self.failures = 0;
+                    if let SameVersion::Prefix(_, hash) = &mut self.same_version {
                         hash.update(&piece);
                     }
                     return Ok(Some(piece));
                 }
-                Err(broken @ BodyError::Cluster(_)) if self.failures < TRIES => {
-                    debug!(target = self.ask.target, at = self.at, %broken, "resuming a transfer");
+                Err(error @ BodyError::Cluster(_)) if self.failures < MAX_FAILURES => {
+                    debug!(target = self.request.target, at = self.at, %error, "resuming a transfer");
                     self.failures += 1;
                     self.body = Body::EMPTY;
                     self.body = match Box::pin(self.rest()).await {
                         Ok(rest) => rest,
-                        Err(NoRest::Changed) => return Err(broken),
-                        Err(NoRest::Broken) => Body::stream(stream::iter([Err(broken)]), None),
+                        Err(ResumeError::Changed) => return Err(error),
+                        Err(ResumeError::Broken) => Body::stream(stream::iter([Err(error)]), None),
                     };
                     METRICS.transfers_resumed.add(1);
                 }
@@ -136,48 +144,56 @@ impl Transfer {
         }
     }
 
-    async fn rest(&mut self) -> Result<Body, NoRest> {
-        let mut ask = CacheRequest {
-            headers: self.ask.shared_headers(),
+    /// The body from `at` on, from whichever node would now answer the request.
+    async fn rest(&mut self) -> Result<Body, ResumeError> {
+        let mut request = CacheRequest {
+            headers: self.request.shared_headers(),
             audience: Audience::Nobody,
-            ..CacheRequest::clone(&self.ask)
+            ..CacheRequest::clone(&self.request)
         };
-        let from = match self.proof {
-            Proof::Validator(_) => self.at,
-            Proof::Prefix(from, _) => from,
+        let from = match self.same_version {
+            SameVersion::Validator(_) => self.at,
+            SameVersion::Prefix(from, _) => from,
         };
-        if from > 0 || (self.ask.range().is_some() && self.ask.terms.storage.has_digest) {
+        if from > 0 || (self.request.range().is_some() && self.request.rules.storage.has_digest) {
             let range = RangeSpec::From { start: from, end: self.end }.to_string();
-            ask.headers
-                .insert(header::RANGE, HeaderValue::try_from(range).map_err(|_| NoRest::Changed)?);
+            request.headers.insert(
+                header::RANGE,
+                HeaderValue::try_from(range).map_err(|_| ResumeError::Changed)?,
+            );
         }
-        let (head, mut body) = entry::route(self.node, ask.into()).await.0.response.into_parts();
+        let (head, mut body) = self.cache.route(request.into()).await.message.into_parts();
         let start = match head.status {
             StatusCode::OK => 0,
             StatusCode::PARTIAL_CONTENT => {
-                ContentRange::parse(&head.headers).ok_or(NoRest::Changed)?.part.start
+                ContentRange::parse(&head.headers).ok_or(ResumeError::Changed)?.part.start
             }
-            _ => return Err(NoRest::Changed),
+            _ => return Err(ResumeError::Changed),
         };
-        let mut skip = self.at.checked_sub(start).ok_or(NoRest::Changed)?;
+        let mut skip = self.at.checked_sub(start).ok_or(ResumeError::Changed)?;
         let length = self.end.map(|end| end - self.at);
-        let sent = match &self.proof {
-            Proof::Validator(validator) => {
+        let sent = match &self.same_version {
+            SameVersion::Validator(validator) => {
                 let same = StrongValidator::of(&head.headers).as_ref() == Some(validator);
-                return same.then(|| body.slice(skip, length)).ok_or(NoRest::Changed);
+                return same.then(|| body.slice(skip, length)).ok_or(ResumeError::Changed);
             }
-            Proof::Prefix(_, sent) if start == from => sent.digest128(),
-            Proof::Prefix(..) => return Err(NoRest::Changed),
+            SameVersion::Prefix(_, sent) if start == from => sent.digest128(),
+            SameVersion::Prefix(..) => return Err(ResumeError::Changed),
         };
-        let (mut seen, mut after, same_length) =
-            (Xxh3::new(), Bytes::new(), body.left().map(|left| start + left) == self.end);
+        let same_length = body.left().map(|left| start + left) == self.end;
+        let mut seen = Xxh3::new();
+        let mut after = Bytes::new();
         while skip > 0 && same_length {
-            after = body.try_next().await.map_err(|_| NoRest::Broken)?.ok_or(NoRest::Changed)?;
+            after = body
+                .try_next()
+                .await
+                .map_err(|_| ResumeError::Broken)?
+                .ok_or(ResumeError::Changed)?;
             let before = after.split_to(skip.min(after.len() as u64) as usize);
             seen.update(&before);
             skip -= before.len() as u64;
         }
         let rest = Body::stream(futures_util::StreamExt::chain(Body::Whole(after), body), length);
-        (same_length && seen.digest128() == sent).then_some(rest).ok_or(NoRest::Changed)
+        (same_length && seen.digest128() == sent).then_some(rest).ok_or(ResumeError::Changed)
     }
 }

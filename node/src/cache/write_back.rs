@@ -6,39 +6,42 @@ use std::time::Duration;
 
 use shoal_storage::{Key, Stored};
 
-use super::verification::DigestCheck;
-use crate::{disk_threads::blocking, node::Node};
+use super::{Cache, disks::Disk};
+use crate::{base::blocking::blocking, model::DigestCheck};
 
 const INTERVAL: Duration = Duration::from_millis(500);
 
-pub(crate) async fn write_back(node: &'static Node) {
-    loop {
-        tokio::time::sleep(INTERVAL).await;
-        if !node.store.take_unwritten() {
-            continue;
-        }
-        let keys = || node.store.all_in_memory().map(|object| object.key);
-        let unwritten: Vec<_> =
-            blocking(move || keys().filter(|key| !node.store.may_hold(key)).collect()).await;
-        for key in unwritten {
-            if !write(node, key).await {
-                break;
+impl Cache {
+    /// Never returns.
+    pub(crate) async fn write_back(&'static self) {
+        loop {
+            tokio::time::sleep(INTERVAL).await;
+            for disk in self.disks.all().iter().filter(|disk| disk.store.take_unwritten()) {
+                let keys = || disk.store.all_in_memory().map(|object| object.key);
+                let unwritten: Vec<_> =
+                    blocking(move || keys().filter(|key| !disk.store.may_hold(key)).collect())
+                        .await;
+                for key in unwritten {
+                    if !self.write_back_object(disk, key).await {
+                        break;
+                    }
+                }
             }
         }
     }
-}
 
-/// False if the disk refuses again, in which case the store will ask for another round.
-async fn write(node: &'static Node, key: Key) -> bool {
-    let _hold = node.invalidator.hold_sweeps();
-    let Some(object) = node.store.in_memory(&key) else { return true };
-    for entry in object.entries.iter().rev() {
-        if !node.invalidator.is_dead(node, &entry.meta)
-            && let Some(proof) = DigestCheck::of(node, &entry.meta).passed()
-            && let Stored::InMemory(_) = node.cache.put(node, key, entry.clone(), proof).await
-        {
-            return false;
+    /// False if the disk refuses again, in which case the store will ask for another round.
+    async fn write_back_object(&self, disk: &Disk, key: Key) -> bool {
+        let _hold = self.invalidator.hold_sweeps();
+        let Some(object) = disk.store.in_memory(&key) else { return true };
+        for entry in object.entries.iter().rev() {
+            if !self.invalidator.is_dead(&entry.meta)
+                && let Some(proof) = DigestCheck::of(self.settings, &entry.meta).passed()
+                && let Stored::InMemory(_) = self.put(key, entry.clone(), proof).await
+            {
+                return false;
+            }
         }
+        true
     }
-    true
 }

@@ -1,122 +1,101 @@
-//! What nodes tell each other about their demand and their load.
+//! Exchanging bulletins with peers: demand and load once a second, and pins whenever they differ.
 
 use std::{
     collections::HashMap,
-    sync::atomic::Ordering::Relaxed,
     time::{Duration, Instant},
 };
 
 use futures_util::future::join_all;
 use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
 use shoal_membership::NodeId;
-use shoal_policy::crowd::{Condition, Demand, Pins};
-use shoal_storage::Key;
+use shoal_policy::crowd::{Condition, Pins};
 
-use super::{Crowds, TRANSFERS};
-use crate::{node::Node, peer};
+use super::Crowds;
+use crate::{
+    cluster::OpenTransfer,
+    model::{Bulletin, DemandReport},
+};
 
-/// A bulletin that is older says nothing.
+/// A report that is older says nothing.
 const VALIDITY: Duration = Duration::from_secs(3);
 
-#[derive(Debug, Serialize, Deserialize)]
-pub(crate) struct Bulletin {
-    from: NodeId,
-    news: News,
-    transfers: u32,
-    is_saturated: bool,
-    pins_digest: u64,
-    /// Only for a peer whose digest is known to differ.
-    pins: Option<Pins>,
-}
-
-/// One node's last second.
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub(super) struct News {
-    pub(super) requests: u32,
-    pub(super) top: Vec<(Key, Demand)>,
-    pub(super) widths: Vec<(Key, usize)>,
-}
-
+/// The latest report of each node.
 #[derive(Default)]
-pub(super) struct Board {
-    pub(super) own: Mutex<News>,
-    heard: Mutex<HashMap<NodeId, (Instant, News)>>,
+pub(super) struct DemandReports {
+    pub(super) own: Mutex<DemandReport>,
+    of_peers: Mutex<HashMap<NodeId, (Instant, DemandReport)>>,
 }
 
-impl Board {
-    pub(super) fn of_peers(&self) -> Vec<News> {
-        let mut heard = self.heard.lock();
-        heard.retain(|_, (at, _)| at.elapsed() < VALIDITY);
-        heard.values().map(|(_, news)| news.clone()).collect()
+impl DemandReports {
+    pub(super) fn of_peers(&self) -> Vec<DemandReport> {
+        let mut reports = self.of_peers.lock();
+        reports.retain(|_, (received, _)| received.elapsed() < VALIDITY);
+        reports.values().map(|(_, report)| report.clone()).collect()
     }
 }
 
 impl Crowds {
-    /// Trades bulletins with `peers`, and returns those that now have the same pins.
-    pub(crate) async fn tell(
+    /// Exchanges bulletins with `peers`, and returns those that now have the same pins.
+    pub(crate) async fn send_bulletins(
         &self,
-        node: &'static Node,
         peers: Vec<NodeId>,
-        time_limit: Duration,
+        timeout: Duration,
     ) -> Vec<NodeId> {
-        let tell = async |peer| {
-            let began = Instant::now();
-            let answer =
-                peer::trade_bulletins(node, peer, self.bulletin(node, None), time_limit).await;
-            let condition =
-                answer.as_ref().map_or(Condition::SILENT, |it| it.condition(began.elapsed()));
-            self.targets.lock().hear(peer, condition);
-            let mut theirs = self.read(node, answer.ok()?).await;
-            if theirs != self.pins.digest() {
-                let ours = self.bulletin(node, Some(theirs));
-                theirs = self
-                    .read(node, peer::trade_bulletins(node, peer, ours, time_limit).await.ok()?)
-                    .await;
-            }
-            (theirs == self.pins.digest()).then_some(peer)
-        };
-        self.targets.lock().hear(node.id, self.bulletin(node, None).condition(Duration::ZERO));
-        join_all(peers.into_iter().map(tell)).await.into_iter().flatten().collect()
+        let own_condition = condition_of(&self.bulletin(None), Duration::ZERO);
+        self.targets.lock().hear(self.cluster.id, own_condition);
+        let exchanges = peers.into_iter().map(|peer| self.exchange_with(peer, timeout));
+        join_all(exchanges).await.into_iter().flatten().collect()
     }
 
-    fn bulletin(&self, node: &Node, their_digest: Option<u64>) -> Bulletin {
-        let pins_digest = self.pins.digest();
+    /// The answer to a peer's bulletin.
+    pub(crate) async fn answer_bulletin(&self, theirs: Bulletin) -> Bulletin {
+        let their_digest = self.receive(theirs).await;
+        self.bulletin(Some(their_digest))
+    }
+
+    /// Returns the peer if it now has the same pins.
+    async fn exchange_with(&self, peer: NodeId, timeout: Duration) -> Option<NodeId> {
+        let pins = &self.placement.pins;
+        let began = Instant::now();
+        let answer = self.cluster.exchange_bulletins(peer, self.bulletin(None), timeout).await;
+        let condition = answer
+            .as_ref()
+            .map_or(Condition::SILENT, |theirs| condition_of(theirs, began.elapsed()));
+        self.targets.lock().hear(peer, condition);
+        let mut their_digest = self.receive(answer.ok()?).await;
+        if their_digest != pins.digest() {
+            let ours = self.bulletin(Some(their_digest));
+            let answer = self.cluster.exchange_bulletins(peer, ours, timeout).await.ok()?;
+            their_digest = self.receive(answer).await;
+        }
+        (their_digest == pins.digest()).then_some(peer)
+    }
+
+    fn bulletin(&self, their_digest: Option<u64>) -> Bulletin {
+        let pins = &self.placement.pins;
+        let pins_digest = pins.digest();
+        let pins_differ = their_digest.is_some_and(|theirs| theirs != pins_digest);
         Bulletin {
-            from: node.id,
-            news: self.board.own.lock().clone(),
-            transfers: TRANSFERS.load(Relaxed),
-            is_saturated: node.monitor.health.lock().cause.is_some(),
+            from: self.cluster.id,
+            news: self.reports.own.lock().clone(),
+            transfers: OpenTransfer::count(),
+            is_saturated: self.cluster.health.lock().cause.is_some(),
             pins_digest,
-            pins: their_digest
-                .filter(|&theirs| theirs != pins_digest)
-                .map(|_| Pins::clone(&self.pins.current())),
+            pins: pins_differ.then(|| Pins::clone(&pins.current())),
         }
     }
 
     /// Returns the digest of the sender's pins.
-    async fn read(&self, node: &'static Node, bulletin: Bulletin) -> u64 {
-        self.board.heard.lock().insert(bulletin.from, (Instant::now(), bulletin.news));
+    async fn receive(&self, bulletin: Bulletin) -> u64 {
+        self.reports.of_peers.lock().insert(bulletin.from, (Instant::now(), bulletin.news));
         if let Some(theirs) = bulletin.pins {
-            let merge = |ours: &mut Pins| {
-                ours.merge(theirs);
-                Ok(())
-            };
             // If they cannot be saved, the digests still differ and they come again.
-            let _ = self.pins.change(node, merge).await;
+            let _ = self.placement.merge_pins(theirs).await;
         }
         bulletin.pins_digest
     }
 }
 
-/// The answer to a peer's bulletin.
-pub(crate) async fn trade(node: &'static Node, theirs: Bulletin) -> Bulletin {
-    let their_digest = node.crowds.read(node, theirs).await;
-    node.crowds.bulletin(node, Some(their_digest))
-}
-
-impl Bulletin {
-    fn condition(&self, delay: Duration) -> Condition {
-        Condition { transfers: self.transfers, is_saturated: self.is_saturated, delay }
-    }
+fn condition_of(bulletin: &Bulletin, delay: Duration) -> Condition {
+    Condition { transfers: bulletin.transfers, is_saturated: bulletin.is_saturated, delay }
 }

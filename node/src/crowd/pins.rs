@@ -1,38 +1,53 @@
-//! This node's copy of the pins.
+//! This node's copy of the pins, by which an operator spreads objects by hand.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicU64, Ordering::SeqCst},
+use std::{
+    io,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::SeqCst},
+    },
 };
 
-use anyhow::Result;
 use arc_swap::ArcSwap;
-use shoal_policy::crowd::{Pins, Spread};
-use shoal_storage::DataDir;
-use tokio::sync::{Mutex, Notify};
+use shoal_policy::crowd::Pins;
+use tokio::sync::Mutex;
 
-use crate::{cache::CacheRequest, disk_threads::saving, node::Node};
+use crate::base::state_files::{SaveError, StateFiles};
 
 const FILE: &str = "pins.json";
 
 pub(crate) struct PinStore {
     pins: ArcSwap<Pins>,
-    /// Bulletins ask for it all the time.
+    /// Kept, because every bulletin has it.
     digest: AtomicU64,
     changing: Mutex<()>,
-    pub(crate) changed: Notify,
+    files: &'static StateFiles,
+}
+
+/// The pins are as they were.
+#[derive(Debug, thiserror::Error)]
+pub(crate) enum PinError {
+    /// With the policy's own words.
+    #[error("{0}")]
+    TooMany(String),
+    #[error("cannot save the pins: {0}")]
+    NotSaved(#[from] SaveError),
 }
 
 impl PinStore {
     /// Blocks.
-    pub(super) fn open(dir: &DataDir) -> Result<Self> {
-        let pins: Pins = super::read_saved(dir, FILE)?;
-        let (digest, pins) = (pins.digest().into(), ArcSwap::from_pointee(pins));
-        Ok(Self { pins, digest, changing: Mutex::new(()), changed: Notify::new() })
+    pub(super) fn open(files: &'static StateFiles) -> io::Result<Self> {
+        let pins: Pins = files.read_or_default(FILE)?;
+        Ok(Self {
+            digest: pins.digest().into(),
+            pins: ArcSwap::from_pointee(pins),
+            changing: Mutex::new(()),
+            files,
+        })
     }
 
-    pub(crate) fn current(&self) -> Arc<Pins> {
-        self.pins.load_full()
+    pub(crate) fn current(&self) -> arc_swap::Guard<Arc<Pins>> {
+        self.pins.load()
     }
 
     /// The pins are never older than their digest says.
@@ -40,34 +55,22 @@ impl PinStore {
         self.digest.load(SeqCst)
     }
 
-    pub(super) fn find(&self, site: &str, target: &str) -> Option<Spread> {
-        self.pins.load().find(site, target).cloned()
-    }
-
-    pub(super) fn applies_to(&self, ask: &CacheRequest) -> bool {
-        self.pins.load().find(&ask.site.name, &ask.target).is_some()
-    }
-
-    /// Returns once the change would survive a restart. One that cannot be saved is not made.
-    pub(crate) async fn change(
+    /// Returns once the change would survive a restart, and says whether it has changed anything.
+    pub(super) async fn change(
         &self,
-        node: &'static Node,
-        change: impl FnOnce(&mut Pins) -> Result<(), String>,
-    ) -> Result<(), String> {
-        let _turn = self.changing.lock().await;
+        change: impl FnOnce(&mut Pins) -> Result<(), PinError>,
+    ) -> Result<bool, PinError> {
+        let _one_at_a_time = self.changing.lock().await;
         let mut pins = Pins::clone(&self.current());
         change(&mut pins)?;
-        if pins != *self.current() {
-            let json = serde_json::to_vec_pretty(&pins).map_err(|error| error.to_string())?;
-            let saved = saving(move || node.dir.write(FILE, &json)).await;
-            let saved = saved.unwrap_or_else(|hung| Err(std::io::Error::other(hung)));
-            saved.map_err(|error| format!("cannot save the pins: {error}"))?;
-            let digest = pins.digest();
-            self.pins.store(Arc::new(pins));
-            self.digest.store(digest, SeqCst);
-            node.duplicator.placement_changed(node.clock.now());
-            self.changed.notify_one();
+        if pins == **self.current() {
+            return Ok(false);
         }
-        Ok(())
+        let json = serde_json::to_vec_pretty(&pins).map_err(SaveError::from)?;
+        self.files.save(FILE, json).await?;
+        let digest = pins.digest();
+        self.pins.store(Arc::new(pins));
+        self.digest.store(digest, SeqCst);
+        Ok(true)
     }
 }

@@ -5,26 +5,19 @@
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use http::{HeaderValue, Response, StatusCode, header};
-use shoal_membership::NodeId;
+use shoal_policy::Stamp;
 
+use super::Crowds;
 use crate::{
-    body::Body,
-    cache::{Basis, CacheRequest, CacheResponse, Outcome},
-    invalidation::DELIVERY,
-    metrics::{METRICS, Tier},
-    node::{Node, Settings},
+    base::metrics::METRICS,
+    invalidation::DELIVERY_TIME,
+    message::{body::Body, cache_status::Outcome},
+    model::{Basis, CacheRequest, CacheResponse, Redirect, Referral},
+    site::Settings,
 };
 
 const FIELD: &str = "shoal-via=";
 const MAC: usize = 12;
-
-/// What it takes to redirect one request.
-#[derive(Clone)]
-pub(crate) struct Redirect {
-    /// As the client sent it, with the field added.
-    target: String,
-    needs_tls: bool,
-}
 
 /// A request that has been redirected.
 pub(crate) struct RedirectedRequest<'a> {
@@ -35,7 +28,8 @@ pub(crate) struct RedirectedRequest<'a> {
 }
 
 impl Redirect {
-    pub(crate) fn new(
+    /// For a request that came with this host and this target.
+    pub(crate) fn signed(
         settings: &Settings,
         host: &[u8],
         target: &str,
@@ -46,41 +40,47 @@ impl Redirect {
         let separator = if target.contains('?') { '&' } else { '?' };
         Some(Self { target: format!("{target}{separator}{FIELD}{proof}"), needs_tls })
     }
+}
 
-    /// To be given in place of `answer`, if the client would be as well served by `to`.
-    pub(crate) fn to(
+impl Crowds {
+    /// The redirect that a referral asks for, if the client would be as well served by that node.
+    ///
+    /// `basis` is that of the response which the redirect would replace.
+    pub(crate) fn redirect(
         &self,
-        node: &Node,
-        to: NodeId,
-        ask: &CacheRequest,
-        answer: &CacheResponse,
+        request: &CacheRequest,
+        basis: &Basis<Stamp>,
+        referral: Referral,
     ) -> Option<CacheResponse> {
-        let Basis::Entry { tags, .. } = &answer.basis else { return None };
-        let (bar, view) = (node.invalidator.bar_for(ask, tags), node.membership.glance());
+        let redirect = request.redirect.as_ref().filter(|_| referral.by_redirect)?;
+        let Basis::Entry { tags, .. } = basis else { return None };
         // The other node may not know of a write yet, and its writer must read it.
-        let longest_tti =
-            ask.terms.tti.max(node.settings.load().config.flash_tti.unwrap_or_default().0);
-        let was_written = ask.arrived.since(bar.hard.max(bar.soft)) < longest_tti + DELIVERY;
-        let url = &view.member(to).filter(|member| member.is_up())?.profile.url;
-        if was_written || !node.crowds.is_fit(to) || (self.needs_tls && !url.starts_with("https:"))
-        {
+        let bar = self.invalidator.bar_for(request, tags);
+        let flash_tti = self.settings.load().config.flash_tti.unwrap_or_default().0;
+        let may_be_unknown_for = request.rules.tti.max(flash_tti) + DELIVERY_TIME;
+        let was_written = request.arrived.since(bar.hard.max(bar.soft)) < may_be_unknown_for;
+
+        let view = self.cluster.membership.glance();
+        let url = &view.member(referral.to).filter(|member| member.is_up())?.profile.url;
+        let would_downgrade = redirect.needs_tls && !url.starts_with("https:");
+        if was_written || would_downgrade || !self.targets.lock().is_fit(referral.to) {
             return None;
         }
-        let mut response = Response::new(Body::EMPTY);
-        *response.status_mut() = StatusCode::TEMPORARY_REDIRECT;
-        let headers = response.headers_mut();
-        headers.insert(header::LOCATION, format!("{url}{}", self.target).try_into().ok()?);
+        let mut message = Response::new(Body::EMPTY);
+        *message.status_mut() = StatusCode::TEMPORARY_REDIRECT;
+        let headers = message.headers_mut();
+        headers.insert(header::LOCATION, format!("{url}{}", redirect.target).try_into().ok()?);
         headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("no-store"));
-        node.signature.sign(headers, Outcome::Refused("redirect"));
         METRICS.redirects.add(1);
-        Some(CacheResponse { response, tier: Tier::Shoal, basis: Basis::Passing })
+        Some(CacheResponse::own(message, Outcome::Redirected))
     }
 }
 
 impl<'a> RedirectedRequest<'a> {
     pub(crate) fn of(settings: &Settings, uri: &'a http::Uri) -> Option<Self> {
         let field = uri.query()?.rsplit('&').next()?;
-        let (proof, whole) = (field.strip_prefix(FIELD)?, uri.path_and_query()?.as_str());
+        let proof = field.strip_prefix(FIELD)?;
+        let whole = uri.path_and_query()?.as_str();
         let host = URL_SAFE_NO_PAD.decode(proof).ok().and_then(|proof| {
             let (given, host) = proof.split_first_chunk::<MAC>()?;
             // Hashes compare in constant time.

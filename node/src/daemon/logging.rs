@@ -3,9 +3,9 @@
 use tracing::level_filters::LevelFilter;
 use tracing_subscriber::{filter::Targets, fmt, prelude::*};
 
-use crate::config::{Log, LogFormat, LogLevel};
+use crate::base::config::{Log, LogFormat, LogLevel};
 
-pub(super) fn start(log: &Log) {
+pub(super) fn start_logging(log: &Log) {
     let level = match log.level {
         LogLevel::Error => LevelFilter::ERROR,
         LogLevel::Warn => LevelFilter::WARN,

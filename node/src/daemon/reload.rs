@@ -2,51 +2,76 @@
 
 use anyhow::Result;
 use shoal_membership::Weight;
+use tokio::sync::mpsc;
 use tracing::{error, info};
 
-use super::identity;
+use super::node::Node;
 use crate::{
-    config::Config,
-    disk_threads::blocking,
-    node::{CheckedConfig, Node, Settings},
+    admin::{ReloadError, ReloadOrder},
+    base::{
+        blocking::blocking,
+        config::{Config, Flags},
+    },
+    cluster::own_secret,
+    service::AccessLog,
+    site::{CheckedConfig, Settings},
 };
 
-/// Returns the changed keys that need a restart. On an error, the old settings stay.
-pub(crate) async fn reload(node: &'static Node) -> Result<Vec<String>, String> {
-    static ONE_AT_A_TIME: tokio::sync::Mutex<()> = tokio::sync::Mutex::const_new(());
-    let _turn = ONE_AT_A_TIME.lock().await;
-    let outcome = blocking(|| replace_settings(node)).await.map_err(|error| format!("{error:#}"));
-    let config = node.settings.load().config.clone();
-    // Also after an error: a log that was rotated must be reopened in any case.
-    node.access_log.reopen(&config.log);
-    match &outcome {
-        Ok(needs_restart) => info!(?needs_restart, "reloaded"),
-        Err(error) => error!(error, "the configuration is refused; keeping the old one"),
+impl Node {
+    /// Carries out the orders one at a time. Never returns.
+    pub(super) async fn reload_when_ordered(
+        self,
+        flags: Flags,
+        mut orders: mpsc::Receiver<ReloadOrder>,
+    ) {
+        while let Some(order) = orders.recv().await {
+            let _ = order.send(self.reload(flags.clone()).await);
+        }
     }
-    *node.reload_error.lock() = outcome.clone().err();
 
-    node.store.set_min_free(config.min_free.map(|size| shoal_storage::Size(size.0)));
-    node.duplicator.set_interval(config.cluster.copy_interval.0);
-    node.membership.set_seeds(config.seeds.iter().map(|seed| seed.0.clone()).collect());
-    node.membership
-        .edit(move |me| (me.weight, me.zone) = (Weight::new(config.weight().0), config.zone))
-        .await;
-    outcome
-}
+    /// Returns the changed keys that need a restart.
+    async fn reload(self, flags: Flags) -> Result<Vec<String>, ReloadError> {
+        let outcome = blocking(move || self.replace_settings(&flags)).await;
+        let outcome = outcome.map_err(|error| ReloadError::Refused(error.into()));
+        let config = self.settings.load().config.clone();
+        // Also after an error: a log that was rotated must be reopened in any case.
+        self.service.access_log.reopen(&config.log);
+        match &outcome {
+            Ok(needs_restart) => info!(?needs_restart, "reloaded"),
+            Err(error) => error!(
+                error = error.to_string(),
+                "the configuration is refused; keeping the old one"
+            ),
+        }
+        self.admin.note_reload(outcome.clone().err());
 
-/// Blocks.
-fn replace_settings(node: &Node) -> Result<Vec<String>> {
-    let (old, mut config) = (node.settings.load_full(), Config::load(&node.flags)?);
-    let needs_restart = keep_fixed(&mut config, &old);
-    let mut checked = CheckedConfig::new(config)?;
-    crate::front::AccessLog::check(&checked.config.log)?;
-    let secret = checked.secret.take().map_or_else(|| identity::own_secret(&node.dir), Ok)?;
-    let new = checked.with_secret(secret);
-    if new.peer_keys() != old.peer_keys() {
-        node.membership.transport().rekey(&new.peer_keys())?;
+        self.cache.apply_settings();
+        let membership = &self.cluster.membership;
+        membership.set_seeds(config.seed_addresses());
+        membership
+            .edit(move |me| {
+                me.weight = Weight::new(config.weight().0);
+                me.zone = config.zone;
+            })
+            .await;
+        outcome
     }
-    node.settings.store(new.into());
-    Ok(needs_restart)
+
+    /// Blocks.
+    fn replace_settings(self, flags: &Flags) -> Result<Vec<String>> {
+        let old = self.settings.load_full();
+        let mut config = Config::load(flags)?;
+        let needs_restart = keep_fixed(&mut config, &old);
+        let mut checked = CheckedConfig::new(config)?;
+        AccessLog::check(&checked.config.log)?;
+        let secret = checked.secret.take().map_or_else(|| own_secret(&self.files.dir), Ok)?;
+        let new = checked.with_secret(secret);
+        if new.peer_keys() != old.peer_keys() {
+            self.cluster.membership.transport().rekey(&new.peer_keys())?;
+        }
+        self.settings.store(new.into());
+        Ok(needs_restart)
+    }
 }
 
 /// Puts back the settings that only a start can apply, and names those that had changed.

@@ -4,7 +4,8 @@
 
 use std::{
     future::poll_fn,
-    io::{self, IoSlice},
+    io,
+    io::IoSlice,
     pin::{Pin, pin},
     sync::Arc,
     task::{Context, Poll, ready},
@@ -64,7 +65,8 @@ impl<T: AsyncWrite + Unpin> Corked<T> {
                 written => self.sent += written,
             }
         }
-        (self.gathered, self.sent) = Default::default();
+        self.gathered = Vec::new();
+        self.sent = 0;
         Pin::new(&mut self.io).poll_flush(cx)
     }
 }

@@ -20,18 +20,15 @@ use tokio::{
 };
 
 use super::{
-    client::Client,
     cork::Cork,
-    delivery::Delivery,
+    dispatch::dispatch,
     listener::ConnectionContext,
-    reception::{self, Reply},
-    socket::{ClientStream, Socket, Working},
+    socket::{Activity, ClientStream, Socket, Working},
 };
 use crate::{
-    body::{Body, BodyError},
-    cache::CacheResponse,
-    crowd::OpenTransfer,
-    node::Node,
+    cluster::OpenTransfer,
+    message::{body::Body, body_error::BodyError},
+    service::{Client, ClientResponse, Delivery, Reply, Service},
 };
 
 const STREAMS: u32 = 256;
@@ -41,20 +38,20 @@ const SILENCE: Duration = Duration::from_secs(5);
 /// A response's body, counted as it goes.
 struct Outgoing {
     body: Body,
-    client: Arc<Client>,
+    activity: Arc<Activity>,
     delivery: Delivery,
     /// Held while the body, and not the client, is what is being waited for.
     working: Option<Working>,
     /// A failure is held back for one turn, in which hyper sends what came before it.
-    broken: Option<BodyError>,
-    _load: Option<OpenTransfer>,
+    error: Option<BodyError>,
+    _transfer: Option<OpenTransfer>,
 }
 
-pub(super) async fn serve<T: ClientStream>(session: ConnectionContext, socket: Socket<T>) {
-    let ConnectionContext { node, client, limits, mut closing } = session;
-    let service = service_fn(move |request: Request<Incoming>| {
+pub(super) async fn serve<T: ClientStream>(context: ConnectionContext, socket: Socket<T>) {
+    let ConnectionContext { service, client, activity, limits, mut stopping } = context;
+    let handler = service_fn(move |request: Request<Incoming>| {
         let request = request.map(|body| Body::incoming(body, limits.body_timeout.0, ()));
-        respond(node, client.clone(), request).map(Ok::<_, Infallible>)
+        respond(service, &client, activity.clone(), request).map(Ok::<_, Infallible>)
     });
     // Above Shoal's own limits, which are the ones that name themselves.
     let head_size = 2 * (limits.header_size.0 + limits.url_length.0);
@@ -62,38 +59,42 @@ pub(super) async fn serve<T: ClientStream>(session: ConnectionContext, socket: S
     builder.max_header_list_size(head_size as u32).max_concurrent_streams(STREAMS);
 
     let cork = Cork::new(socket);
-    let mut connection = Box::pin(builder.serve_connection(TokioIo::new(cork.clone()), service));
-    if closing.unless(cork.around(connection.as_mut())).await.is_none() {
+    let mut connection = Box::pin(builder.serve_connection(TokioIo::new(cork.clone()), handler));
+    if stopping.unless(cork.around(connection.as_mut())).await.is_none() {
         connection.as_mut().graceful_shutdown();
         cork.around(connection.as_mut()).await;
-        hear_out(cork).await;
+        read_until_silent(cork).await;
     }
 }
 
 /// A client acknowledges what it reads. To a closed socket that means a reset, and the end of the
 /// last response, which the kernel still holds, would be lost. The stop's own timeout bounds this.
-async fn hear_out(mut client: impl AsyncRead + Unpin) {
+async fn read_until_silent(mut client: impl AsyncRead + Unpin) {
     let mut frames = [0; 256];
     while let Ok(Ok(1..)) = timeout(SILENCE, client.read(&mut frames)).await {}
 }
 
 fn respond(
-    node: &'static Node,
-    client: Arc<Client>,
+    service: &'static Service,
+    client: &Arc<Client>,
+    activity: Arc<Activity>,
     request: Request<Body>,
-) -> impl Future<Output = Response<Outgoing>> {
+) -> impl Future<Output = Response<Outgoing>> + use<> {
     let (head, body) = request.into_parts();
-    let mut delivery = Delivery::new(node, &client, &head);
-    let (answer, working) = match reception::receive(node, &client, head, body) {
-        Reply::Verbatim(hit) => (Either::Left(std::future::ready(hit.into_answer(node))), None),
+    let mut delivery = Delivery::new(service, client, &head);
+    let (answer, working) = match dispatch(service, client, head, body) {
+        Reply::Verbatim(hit) => {
+            (Either::Left(std::future::ready(service.finish(hit.into_response()))), None)
+        }
         Reply::Now(answer) => (Either::Left(std::future::ready(answer)), None),
-        Reply::Later(answer) => (Either::Right(answer), Some(client.activity.work())),
+        Reply::Later(answer) => (Either::Right(answer), Some(activity.work())),
     };
-    answer.map(move |CacheResponse { response, tier, .. }| {
-        delivery.begin(response.status(), tier);
-        response.map(|body| {
-            let (_load, _until_here) = (OpenTransfer::of(body.left()), working);
-            Outgoing { body, client, delivery, working: None, broken: None, _load }
+    answer.map(move |ClientResponse { message, tier }| {
+        drop(working);
+        delivery.begin(message.status(), tier);
+        message.map(|body| {
+            let _transfer = OpenTransfer::of(body.left());
+            Outgoing { body, activity, delivery, working: None, error: None, _transfer }
         })
     })
 }
@@ -107,11 +108,11 @@ impl http_body::Body for Outgoing {
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
         let this = self.get_mut();
-        if let Some(broken) = this.broken.take() {
-            return Poll::Ready(Some(Err(broken)));
+        if let Some(error) = this.error.take() {
+            return Poll::Ready(Some(Err(error)));
         }
         let Poll::Ready(next) = this.body.poll_next_unpin(cx) else {
-            this.working.get_or_insert_with(|| this.client.activity.work());
+            this.working.get_or_insert_with(|| this.activity.work());
             return Poll::Pending;
         };
         this.working = None;
@@ -120,8 +121,8 @@ impl http_body::Body for Outgoing {
                 this.delivery.count(piece.as_ref().map_or(0, |piece| piece.len() as u64));
                 Poll::Ready(piece.map(|piece| Ok(Frame::data(piece))))
             }
-            Err(broken) => {
-                this.broken = Some(broken);
+            Err(error) => {
+                this.error = Some(error);
                 cx.waker().wake_by_ref();
                 Poll::Pending
             }

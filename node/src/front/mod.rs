@@ -1,29 +1,19 @@
-//! The front door: connections from clients, and the requests on them.
+//! The front ends: connections from clients, and the HTTP/1 and HTTP/2 that is spoken on them.
+//!
+//! A front end parses a request, enforces its limits, hands it to the service and writes the reply.
+//! It decides nothing about sites or caching.
 
-mod access_log;
-mod approach;
-mod audience;
-mod client;
-mod closing;
 mod cork;
-mod delivery;
+mod dispatch;
 mod http1;
 mod http2;
 mod listener;
-mod load;
-mod pac;
-mod pass;
-mod reception;
 mod sendfile;
 mod socket;
-mod tls;
+mod stop_signal;
 mod tunnel;
-mod visit;
 
-pub(crate) use access_log::AccessLog;
 #[cfg(fuzzing)]
 pub(crate) use http1::fuzzing::client_bytes;
 pub use listener::Door;
-pub(crate) use listener::{accept, bind, listen};
-pub(crate) use load::Load;
-pub(crate) use tls::tls_config;
+pub(crate) use listener::listen;

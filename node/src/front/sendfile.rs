@@ -17,7 +17,8 @@ pub(super) fn poll_send(
     part: &Range<u64>,
 ) -> Poll<io::Result<usize>> {
     let send = || {
-        let (mut offset, length) = (part.start, (part.end - part.start) as usize);
+        let mut offset = part.start;
+        let length = (part.end - part.start) as usize;
         match rustix::fs::sendfile(socket, file, Some(&mut offset), length)? {
             0 => Err(io::Error::from(io::ErrorKind::UnexpectedEof)),
             sent => Ok(sent),

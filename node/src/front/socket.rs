@@ -1,7 +1,8 @@
 //! A client's connection, which fails once it has been idle for too long.
 
 use std::{
-    io::{self, IoSlice},
+    io,
+    io::IoSlice,
     ops::Range,
     pin::Pin,
     sync::{
@@ -20,7 +21,8 @@ use tokio::{
     time::{Instant, Sleep, sleep},
 };
 
-use super::{listener::UNSENT, sendfile};
+use super::sendfile;
+use crate::base::tcp::UNSENT;
 
 /// A write this small may be only an HTTP/2 ping, which is no sign that the client reads.
 const TRIVIAL: usize = 32;

@@ -20,7 +20,9 @@ pub(super) async fn tunnel(
     time_limit: Duration,
 ) {
     let Ok(origin) = origin.await else { return };
-    let (near, far, moved) = (split(client), split(TokioIo::new(origin)), Notify::new());
+    let near = split(client);
+    let far = split(TokioIo::new(origin));
+    let moved = Notify::new();
     let up = pump(AsyncReadExt::chain(&early[..], near.0), far.1, &moved);
     tokio::select! {
         _ = async { tokio::try_join!(up, pump(far.0, near.1, &moved)) } => {}

@@ -11,15 +11,10 @@ use shoal_storage::{Change, DataDir, Journal, Size};
 use tracing::{error, info};
 
 use super::Invalidator;
-use crate::{
-    codec,
-    config::Config,
-    disk_threads::{saving, unless_hung},
-    node::Node,
-};
+use crate::base::{codec, config::Config};
 
-pub(super) struct Saver {
-    journal: Journal,
+pub(super) struct LedgerJournal {
+    rows: Journal,
     lost_rows: bool,
     committing: tokio::sync::Mutex<()>,
     failing: AtomicBool,
@@ -41,7 +36,7 @@ impl Drop for Batch {
     }
 }
 
-impl Saver {
+impl LedgerJournal {
     /// Blocks.
     pub(super) fn open(
         dir: &DataDir,
@@ -65,7 +60,8 @@ impl Saver {
             None => lost_rows = true,
         })?;
         let committing = tokio::sync::Mutex::new(());
-        Ok((Self { journal, lost_rows, committing, failing: AtomicBool::new(false) }, rows))
+        let failing = AtomicBool::new(false);
+        Ok((Self { rows: journal, lost_rows, committing, failing }, rows))
     }
 
     pub(super) fn has_lost_rows(&self) -> bool {
@@ -75,14 +71,17 @@ impl Saver {
 
 impl Invalidator {
     /// Returns once every change so far is durable, or with false if the disk refuses.
-    pub(crate) async fn save(&'static self, node: &'static Node) -> bool {
-        let Ok(turn) = unless_hung(self.journal.committing.lock()).await else { return false };
+    pub(crate) async fn save(&'static self) -> bool {
+        let threads = self.files.threads;
+        let Ok(turn) = threads.unless_hung(self.journal.committing.lock()).await else {
+            return false;
+        };
         let batch = self.take_batch(turn);
         if batch.rows.is_empty() {
             return true;
         }
-        let _running = node.tasks.token();
-        saving(move || self.commit(batch)).await.unwrap_or(false)
+        let _running = self.lifecycle.tasks.token();
+        threads.save(move || self.commit(batch)).await.unwrap_or(false)
     }
 
     /// For the start, when doubt must be durable before anything is served. Blocks.
@@ -92,18 +91,9 @@ impl Invalidator {
         }
     }
 
-    /// Makes the doubt that repairs of the index have caused durable, and tells the store so.
-    pub(super) async fn settle_repairs(&'static self, node: &'static Node, settled: &mut u64) {
-        let repairs = self.repairs.load(Relaxed);
-        if repairs != *settled && self.save(node).await {
-            let _ = saving(move || node.store.settle_repairs(repairs)).await;
-            *settled = repairs;
-        }
-    }
-
     /// Tops up the room that is set aside for the journal. Blocks.
-    pub(crate) fn keep_reserve(&self, config: &Config) {
-        self.journal.journal.keep_reserve(Size(config.disk_size.0));
+    pub(crate) fn keep_reserve(&self) {
+        self.journal.rows.keep_reserve(Size(self.settings.load().config.disk_size.0));
     }
 
     fn take_batch(&'static self, turn: tokio::sync::MutexGuard<'static, ()>) -> Batch {
@@ -119,7 +109,7 @@ impl Invalidator {
             Some(row) => Change::Put(codec::encode(key), codec::encode(row)),
             None => Change::Delete(codec::encode(key)),
         });
-        let result = self.journal.journal.commit(&changes.collect::<Vec<_>>());
+        let result = self.journal.rows.commit(&changes.collect::<Vec<_>>());
         match (&result, self.journal.failing.swap(result.is_err(), Relaxed)) {
             (Err(error), false) => error!(%error, "cannot save invalidations; will keep trying"),
             (Ok(()), true) => info!("invalidations are saved again"),
@@ -137,6 +127,6 @@ impl Invalidator {
 
     /// Blocks.
     pub(crate) fn close(&self) {
-        self.journal.journal.close();
+        self.journal.rows.close();
     }
 }

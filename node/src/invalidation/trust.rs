@@ -1,7 +1,9 @@
 //! Whether this node may trust what it stored before it was last away: stopped, or frozen.
+//!
+//! Marks may have been published meanwhile. Until the node has read them from its peers, which is a
+//! catch-up, everything that it requested earlier is in doubt. That doubt is never sent to a peer.
 
 use std::{
-    ops::ControlFlow,
     sync::atomic::{AtomicU64, Ordering::SeqCst},
     time::Duration,
 };
@@ -20,17 +22,13 @@ use tokio::{
 use tracing::{info, warn};
 
 use super::Invalidator;
-use crate::{
-    cache::{Record, Scanned, scan},
-    disk_threads::{blocking, saving},
-    node::Node,
-};
+use crate::model::Record;
 
-const HEARTBEAT: Duration = Duration::from_millis(100);
+/// How often the node notes that it is running.
+pub(crate) const HEARTBEAT: Duration = Duration::from_millis(100);
 /// Shorter than the silence after which a purge passes a node over.
 const STALL: Duration = Duration::from_millis(600);
-/// How often the store is searched for entries that an overdue catch-up still doubts.
-const SEARCH_INTERVAL: Duration = Duration::from_secs(2);
+const SAVE_RETRY: Duration = Duration::from_secs(2);
 /// Holds the catch-ups that are overdue.
 const FILE: &str = "overdue.json";
 
@@ -79,35 +77,6 @@ impl Trust {
         self.absences.lock().awaits(peer)
     }
 
-    pub(super) fn has_read(
-        &self,
-        peer: NodeId,
-        peer_is_caught_up: bool,
-        asked: Stamp,
-        node: &Node,
-    ) {
-        self.absences.lock().read_all_of(peer, peer_is_caught_up, asked);
-        self.review(node);
-    }
-
-    fn review(&self, node: &Node) {
-        if self.absences.lock().is_caught_up() {
-            return;
-        }
-        let view = node.membership.glance();
-        // A silent peer counts as down: gossip would only take longer to say the same.
-        let answers =
-            |id: &NodeId| node.membership.link(*id).is_some_and(|link| link.is_responsive());
-        let live: Vec<_> = view.live_peers().map(|peer| peer.id).filter(answers).collect();
-        self.change(|absences| {
-            let was_caught_up = absences.is_caught_up();
-            absences.review(node.clock.now(), &live, |id| view.member(id).is_some());
-            if absences.is_caught_up() && !was_caught_up && !view.peers.is_empty() {
-                info!("caught up on invalidations");
-            }
-        });
-    }
-
     fn change(&self, change: impl FnOnce(&mut Absences<NodeId>)) {
         let mut absences = self.absences.lock();
         change(&mut absences);
@@ -119,116 +88,111 @@ impl Trust {
 }
 
 impl Invalidator {
-    /// Waits for a catch-up that puts `record` in doubt, unless that has taken too long already.
-    pub(crate) async fn settled(&self, node: &Node, record: &Record) {
-        self.caught_up_for(node, record.requested).await;
-    }
-
-    pub(crate) async fn caught_up_for(&self, node: &Node, requested: Stamp) {
+    /// Waits for a catch-up that doubts entries requested at `requested`, unless it is overdue.
+    pub(crate) async fn catch_up_for(&self, requested: Stamp) {
         loop {
             let changed = self.trust.changed.notified();
-            let now = node.clock.now();
+            let now = self.clock.now();
             let doubt = self.trust.doubt(now);
             if doubt < requested {
                 return;
-            } else if now.since(doubt) >= CATCH_UP_TIMEOUT {
+            }
+            if now.since(doubt) >= CATCH_UP_TIMEOUT {
                 // Setting the catch-up aside may lift the doubt, and the heartbeat is yet to do so.
-                return self.trust.review(node);
+                return self.review_absences();
             }
             let _ = timeout(HEARTBEAT, changed).await;
         }
     }
 
+    /// Waits for any catch-up, unless it is overdue.
+    pub(crate) async fn catch_up(&self) {
+        self.catch_up_for(Stamp::LONG_AGO).await;
+    }
+
     /// Whether `record` is in a doubt that a catch-up may yet lift.
-    pub(crate) fn awaits_catch_up(&self, node: &Node, record: &Record) -> bool {
-        record.requested <= self.trust.doubt(node.clock.now()) && !self.is_dead(node, record)
+    pub(crate) fn awaits_catch_up(&self, record: &Record) -> bool {
+        record.requested <= self.trust.doubt(self.clock.now()) && !self.is_dead(record)
     }
 
     /// The names of the members that are down, and without which some entries stay in doubt.
-    pub(crate) fn missed_members(&self, node: &Node) -> Vec<String> {
-        let view = node.membership.view();
+    pub(crate) fn missed_members(&self) -> Vec<String> {
+        let view = self.cluster.membership.view();
         let awaited: Vec<_> = self.trust.absences.lock().awaited().collect();
         let missed = view.peers.iter().filter(|peer| !peer.is_up() && awaited.contains(&peer.id));
         missed.filter(|_| self.trust.is_doubting()).map(|peer| peer.profile.name.clone()).collect()
     }
 
-    /// As [`Self::missed_members`], but only once a catch-up has had its time.
-    pub(crate) async fn doubt_needs(&self, node: &'static Node) -> Option<String> {
-        self.caught_up_for(node, Stamp::LONG_AGO).await;
-        let _ = timeout(SEARCH_INTERVAL, self.end_needless_doubt(node)).await;
-        Some(self.missed_members(node).join(" and ")).filter(|names| !names.is_empty())
+    /// Catch-ups that are overdue doubt the entries that were requested up to this time.
+    pub(crate) fn overdue_doubt(&self) -> Option<Stamp> {
+        Some(self.trust.absences.lock().overdue_doubt()).filter(|&until| until != Stamp::NEVER)
     }
 
-    /// Ends the doubt of overdue catch-ups if all that they doubted is revalidated or gone.
-    async fn end_needless_doubt(&self, node: &'static Node) {
-        let until = self.trust.absences.lock().overdue_doubt();
-        if until == Stamp::NEVER {
-            return;
-        }
-        let is_doubted = move |record: &Record| {
-            record.requested <= until && !node.invalidator.is_dead(node, record)
-        };
-        let visit = move |listing: &shoal_storage::Listing<Record>| match is_doubted(&listing.meta)
-        {
-            true => ControlFlow::Break(()),
-            false => ControlFlow::Continue(()),
-        };
-        let any_in_memory = move || {
-            node.cache.forget_local(is_doubted);
-            node.store
-                .all_in_memory()
-                .any(|object| object.entries.iter().any(|entry| is_doubted(&entry.meta)))
-        };
-        if scan(node, || false, visit).await == Scanned::All && !blocking(any_in_memory).await {
-            self.trust.change(|absences| absences.note_none_until(until));
-        }
+    /// Every entry that was requested up to `time` has been revalidated, or is gone.
+    pub(crate) fn note_none_doubted_until(&self, time: Stamp) {
+        self.trust.change(|absences| absences.note_none_until(time));
     }
-}
 
-/// Notices that the node has been stalled, by its own timer being late, and starts a catch-up.
-pub(crate) async fn keep_watch(node: &'static Node) {
-    let invalidator = &node.invalidator;
-    let trust = &invalidator.trust;
-    let mut is_first = true;
-    loop {
-        let now = node.clock.now();
-        let view = node.membership.view();
-        let away = now.since(Stamp(trust.heartbeat.load(SeqCst)));
-        if away > STALL && !is_first && view.live_peers().next().is_some() {
-            warn!(?away, "this node was stalled; catching up on invalidations");
-            trust.change(|absences| absences.begin(now, view.live_peers().map(|peer| peer.id)));
-            invalidator.news.notify_one();
-        }
-        trust.heartbeat.store(now.0, SeqCst);
-        trust.review(node);
-        invalidator.notice_repairs(node);
-        is_first = false;
-        sleep(HEARTBEAT).await;
-    }
-}
-
-/// Keeps the overdue catch-ups on disk, and ends their doubt once it applies to nothing.
-pub(crate) async fn track_overdue(node: &'static Node) {
-    let invalidator = &node.invalidator;
-    let searching = async {
+    /// Notes each [`HEARTBEAT`] that the node is running. Never returns.
+    ///
+    /// If its own timer is late, the node was stalled and may have missed purges, so it catches up.
+    pub(crate) async fn watch_for_stalls(&self) {
+        // The start has its own catch-up, and may well have taken long.
+        let mut is_first = true;
         loop {
-            sleep(SEARCH_INTERVAL).await;
-            invalidator.end_needless_doubt(node).await;
+            let now = self.clock.now();
+            let view = self.cluster.membership.view();
+            let away = now.since(Stamp(self.trust.heartbeat.load(SeqCst)));
+            if away > STALL && !is_first && view.live_peers().next().is_some() {
+                warn!(?away, "this node was stalled; catching up on invalidations");
+                let peers = view.live_peers().map(|peer| peer.id);
+                self.trust.change(|absences| absences.begin(now, peers));
+                self.has_work.notify_one();
+            }
+            // Only now, so that a request sees either the stall or the catch-up that it has begun.
+            self.trust.heartbeat.store(now.0, SeqCst);
+            self.review_absences();
+            is_first = false;
+            sleep(HEARTBEAT).await;
         }
-    };
-    let keeping = async {
-        let mut saved = invalidator.trust.absences.lock().overdue().to_vec();
+    }
+
+    /// Keeps the list of overdue catch-ups on disk. Never returns.
+    pub(crate) async fn save_overdue_catch_ups(&self) {
+        let mut saved = self.trust.absences.lock().overdue().to_vec();
         loop {
             sleep(HEARTBEAT).await;
-            let overdue = invalidator.trust.absences.lock().overdue().to_vec();
+            let overdue = self.trust.absences.lock().overdue().to_vec();
             if overdue != saved {
                 let json = serde_json::to_vec(&overdue).unwrap_or_default();
-                match saving(move || node.dir.write(FILE, &json)).await {
-                    Ok(Ok(())) => saved = overdue,
-                    _ => sleep(SEARCH_INTERVAL).await,
+                match self.files.save(FILE, json).await {
+                    Ok(()) => saved = overdue,
+                    Err(_) => sleep(SAVE_RETRY).await,
                 }
             }
         }
-    };
-    tokio::join!(searching, keeping);
+    }
+
+    /// This node has every mark that `peer` had at `asked`.
+    pub(super) fn note_all_read(&self, peer: NodeId, peer_is_caught_up: bool, asked: Stamp) {
+        self.trust.absences.lock().read_all_of(peer, peer_is_caught_up, asked);
+        self.review_absences();
+    }
+
+    fn review_absences(&self) {
+        if self.trust.absences.lock().is_caught_up() {
+            return;
+        }
+        let view = self.cluster.membership.glance();
+        // A silent peer counts as down: gossip would only take longer to say the same.
+        let live = view.live_peers().map(|peer| peer.id);
+        let live: Vec<_> = live.filter(|&id| self.cluster.is_responsive(id)).collect();
+        self.trust.change(|absences| {
+            let was_caught_up = absences.is_caught_up();
+            absences.review(self.clock.now(), &live, |id| view.member(id).is_some());
+            if absences.is_caught_up() && !was_caught_up && !view.peers.is_empty() {
+                info!("caught up on invalidations");
+            }
+        });
+    }
 }

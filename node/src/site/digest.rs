@@ -3,7 +3,7 @@
 use percent_encoding::percent_decode_str;
 use ring::digest::{Algorithm, SHA256, SHA512};
 
-use super::path_of;
+use crate::message::url::path_of;
 
 pub(crate) struct NamedDigest {
     pub(crate) algorithm: &'static Algorithm,

@@ -8,11 +8,11 @@ use std::borrow::Cow;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use percent_encoding::percent_decode_str;
 
-use super::{Site, SiteRef};
-use crate::refusal::HttpError;
-
-/// How the target of a link to another host starts.
-pub(crate) const LINKED: &str = "/_shoal/";
+use super::{Site, routing::SiteRef};
+use crate::message::{
+    error::HttpError,
+    url::{LINKED, split_url},
+};
 
 /// The first signs, and all are accepted.
 #[derive(Clone)]
@@ -23,15 +23,17 @@ impl LinkKeys {
     pub(crate) fn open(&self, site: &Site, target: &str) -> Result<String, HttpError> {
         let mut parts = target.strip_prefix(LINKED).unwrap_or_default().splitn(4, '/');
         let mut next = || parts.next().unwrap_or_default();
-        let (mac, scheme, host, path) = (u128::from_str_radix(next(), 16), next(), next(), next());
+        let mac = u128::from_str_radix(next(), 16);
+        let scheme = next();
+        let host = next();
+        let path = next();
         // pip escapes the colon before a port.
         let host = &*percent_decode_str(host).decode_utf8_lossy();
         let signed = self.0.iter().any(|key| mac == Ok(sign(key, site, scheme, host)));
-        match signed && site.links_to(host) {
-            true => Ok(format!("{LINKED}{scheme}/{host}/{path}")),
-            false => {
-                Err(HttpError::new(StatusCode::FORBIDDEN, "no index of this site links there"))
-            }
+        if signed && site.links_to(host) {
+            Ok(format!("{LINKED}{scheme}/{host}/{path}"))
+        } else {
+            Err(HttpError::new(StatusCode::FORBIDDEN, "no index of this site links there"))
         }
     }
 }
@@ -69,12 +71,13 @@ impl Links {
     }
 
     /// Shoal's URL for a link in an index, if it should have one.
-    pub(super) fn link(&self, url: &str) -> Option<String> {
+    pub(crate) fn link(&self, url: &str) -> Option<String> {
         self.own(url).or_else(|| {
             let url = self.absolute(url)?;
             let (scheme, host, path) = split_url(&url)?;
             let mac = sign(self.keys.0.first()?, &self.site, scheme, host);
-            let (base, prefix) = (&self.base, self.site.mount());
+            let base = &self.base;
+            let prefix = self.site.mount();
             (self.site.links_to(host))
                 .then(|| format!("{base}{prefix}{LINKED}{mac:032x}/{scheme}/{host}{path}"))
         })
@@ -85,35 +88,30 @@ impl Links {
         if !url.starts_with('/') {
             return Some(url.into());
         }
-        let origin = self.site.upstream.uri("/")?;
-        let (scheme, host) = (origin.scheme()?, origin.authority()?);
-        Some(match url.starts_with("//") {
-            true => format!("{scheme}:{url}").into(),
-            false => format!("{scheme}://{host}{url}").into(),
+        let origin = self.site.origin_urls.uri("/")?;
+        let scheme = origin.scheme()?;
+        let host = origin.authority()?;
+        Some(if url.starts_with("//") {
+            format!("{scheme}:{url}").into()
+        } else {
+            format!("{scheme}://{host}{url}").into()
         })
     }
 
     fn own(&self, url: &str) -> Option<String> {
-        let (upstream, prefix) = (&self.site.upstream, self.site.mount());
+        let origin_urls = &self.site.origin_urls;
+        let prefix = self.site.mount();
         match split_url(url) {
             Some((_, host, path)) => {
-                let target = upstream.target_of(host, path)?;
+                let target = origin_urls.target_of(host, path)?;
                 // A bare origin is often a base to which the client appends a path.
                 let bare = target == "/" && !path.ends_with('/');
                 Some(format!("{}{prefix}{}", self.base, if bare { "" } else { &target }))
             }
             None if url.starts_with('/') && !url.starts_with("//") => {
-                Some(format!("{prefix}{}", upstream.target_of_path(url)?))
+                Some(format!("{prefix}{}", origin_urls.target_of_path(url)?))
             }
             None => None,
         }
     }
-}
-
-/// The scheme, the authority and the rest of an absolute HTTP URL.
-pub(crate) fn split_url(url: &str) -> Option<(&str, &str, &str)> {
-    let (scheme, rest) = url.split_once("://").filter(|(s, _)| matches!(*s, "http" | "https"))?;
-    let (host, path) = rest.split_at(rest.find(['/', '?', '#']).unwrap_or(rest.len()));
-    let plain = |c: char| c.is_ascii_alphanumeric() || "-_.:[]".contains(c);
-    (!host.is_empty() && host.chars().all(plain)).then_some((scheme, host, path))
 }

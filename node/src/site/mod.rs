@@ -1,36 +1,37 @@
-//! Sites: which one a request belongs to, and what it says about that request.
+//! What the operator has configured, made ready for use: sites, their rules, and the [`Settings`].
+//!
+//! All of it is immutable. A reload builds it anew, and requests in flight keep the old one.
 
 mod digest;
-mod hosts;
 mod links;
 mod pattern;
-mod rewrite;
-mod terms;
-
-use std::{borrow::Cow, cmp::Reverse, sync::Arc};
+mod routing;
+mod rules;
+mod settings;
+mod tls;
 
 use anyhow::{Context, Result, ensure};
 pub(crate) use digest::NamedDigest;
-pub(crate) use hosts::Hosts;
-use http::StatusCode;
-pub(crate) use links::{LINKED, LinkKeys, Links, split_url};
-pub(crate) use rewrite::rewrite_links;
+pub(crate) use links::Links;
+pub(crate) use routing::{Destination, SiteRef};
+pub(crate) use rules::PathRules;
+use rules::RuleSet;
+pub(crate) use settings::{CheckedConfig, LiveSettings, Settings};
 use shoal_membership::Slot;
 use shoal_policy::invalidation::{Conflicts, WriteRule};
 use shoal_storage::Key;
-use terms::RuleSet;
-pub(crate) use terms::{PathRules, path_of};
 
 use crate::{
-    config::{Config, SiteConfig},
-    origin::HttpOrigin,
-    refusal::HttpError,
-    stripe::{STRIPES, stripe},
+    base::config::{Config, SiteConfig},
+    message::hosts::Hosts,
+    origin::{Origin, OriginUrls, open_origin},
 };
 
 pub(crate) struct Site {
     pub(crate) name: String,
-    pub(crate) upstream: Arc<HttpOrigin>,
+    pub(crate) origin: Box<dyn Origin>,
+    pub(crate) origin_urls: OriginUrls,
+    /// The reads that each kind of write invalidates.
     pub(crate) conflicts: Conflicts,
     pub(crate) pass_host: bool,
     hosts: Hosts,
@@ -39,99 +40,6 @@ pub(crate) struct Site {
     prefix: String,
     strip_prefix: bool,
     rules: RuleSet,
-}
-
-/// In the order in which they are tried: those with hosts first, then by the longest prefix.
-pub(crate) struct Sites([Vec<SiteRef>; STRIPES]);
-
-/// Every request counts a reference to its site, so each thread has a count of its own.
-#[derive(Clone)]
-pub(crate) struct SiteRef(Arc<OwnLine>);
-
-#[repr(align(64))]
-struct OwnLine(Arc<Site>);
-
-/// Where a request is addressed.
-#[derive(Clone, Copy, Debug)]
-pub(crate) struct Address<'a> {
-    pub(crate) host: &'a str,
-    pub(crate) target: &'a str,
-    /// The client named the whole URL, as it does to a proxy.
-    pub(crate) by_proxy: bool,
-}
-
-impl Sites {
-    /// Reads the files that the sites name. Blocks.
-    pub(crate) fn new(config: &Config) -> Result<Self> {
-        let mut sites = Vec::new();
-        for (name, site) in &config.sites {
-            let twin =
-                config.sites.iter().take_while(|(other, _)| *other != name).find(|(_, other)| {
-                    let any_host = site.hosts.is_empty() && other.hosts.is_empty();
-                    prefix_of(other) == prefix_of(site)
-                        && (any_host || site.hosts.iter().any(|host| other.hosts.contains(host)))
-                });
-            if let Some((twin, _)) = twin {
-                anyhow::bail!(
-                    "the sites {twin:?} and {name:?} take the same requests; \
-                     give them different hosts or prefixes"
-                );
-            }
-            let site = Site::new(name, site, config).with_context(|| format!("sites.{name}"))?;
-            sites.push(Arc::new(site));
-        }
-        let has_wildcard =
-            |site: &Site| config.sites[&site.name].hosts.iter().any(|h| h.contains('*'));
-        sites.sort_by_key(|site| {
-            (site.hosts.is_empty(), has_wildcard(site), Reverse(site.prefix.len()))
-        });
-        let refs = |_| sites.iter().map(|site| SiteRef(Arc::new(OwnLine(site.clone())))).collect();
-        Ok(Self(std::array::from_fn(refs)))
-    }
-
-    pub(crate) fn all(&self) -> &[SiteRef] {
-        &self.0[stripe()]
-    }
-
-    pub(crate) fn named(&self, name: &str) -> Option<&SiteRef> {
-        self.all().iter().find(|site| site.name == name)
-    }
-
-    /// The path by which clients ask for a site's target.
-    pub(crate) fn path_of(&self, site: &str, target: &str) -> String {
-        [self.named(site).map_or("", |site| site.mount()), target].concat()
-    }
-
-    /// The site that takes a request, and the target as that site knows it.
-    pub(crate) fn route<'a>(&self, to: Address<'a>) -> Result<(&SiteRef, Cow<'a, str>), HttpError> {
-        let (site, target) = (self.all().iter())
-            .find_map(|site| Some((site, site.take(to)?)))
-            .ok_or_else(|| self.why_not(to))?;
-        let confined =
-            !site.prefix.is_empty() || !site.rules.is_empty() || site.upstream.has_base();
-        if confined && climbs(path_of(&target)) {
-            return Err(HttpError::new(StatusCode::BAD_REQUEST, "the path has a . or .. segment"));
-        }
-        Ok((site, target))
-    }
-
-    fn why_not(&self, to: Address<'_>) -> HttpError {
-        if self.all().iter().any(|site| site.answers_for(to)) {
-            HttpError::new(StatusCode::NOT_FOUND, "no site serves this path")
-        } else if to.by_proxy {
-            HttpError::new(StatusCode::FORBIDDEN, "no site lists this host; Shoal is no open proxy")
-        } else {
-            HttpError::new(StatusCode::MISDIRECTED_REQUEST, "no site lists this host")
-        }
-    }
-}
-
-impl std::ops::Deref for SiteRef {
-    type Target = Site;
-
-    fn deref(&self) -> &Site {
-        &self.0.0
-    }
 }
 
 impl Site {
@@ -153,9 +61,11 @@ impl Site {
             same: &write.invalidates,
             whole: &write.invalidates_all,
         });
+        let origin_urls = OriginUrls::parse(&site.origins)?;
         Ok(Self {
             name: name.to_owned(),
-            upstream: Arc::new(HttpOrigin::new(site)?),
+            origin: open_origin(&origin_urls, site, &config.limits)?,
+            origin_urls,
             conflicts: Conflicts::new(&site.reads, &writes.collect::<Vec<_>>())?,
             pass_host: site.pass_host,
             hosts: Hosts::new(&site.hosts).context("hosts")?,
@@ -167,8 +77,8 @@ impl Site {
         })
     }
 
-    pub(crate) fn terms(&self, target: &str) -> PathRules {
-        self.rules.terms(target)
+    pub(crate) fn rules_for(&self, target: &str) -> PathRules {
+        self.rules.for_target(target)
     }
 
     /// What clients put before a target.
@@ -181,22 +91,9 @@ impl Site {
         key_of(&self.name, if self.pass_host { host } else { "" }, target, query)
     }
 
-    pub(crate) fn slot(&self, key: &Key, target: &str, terms: &PathRules) -> Slot {
-        Slot(terms.placed_by(target).map_or(*key, |prefix| self.key("", prefix, &[])).short())
-    }
-
-    fn answers_for(&self, to: Address<'_>) -> bool {
-        (self.hosts.is_empty() && !to.by_proxy) || self.hosts.contains(to.host)
-    }
-
-    fn take<'a>(&self, to: Address<'a>) -> Option<Cow<'a, str>> {
-        let under_prefix = below(&self.prefix, to.target).filter(|_| self.answers_for(to));
-        match under_prefix {
-            Some(rest) if self.strip_prefix => Some(rest),
-            Some(_) => Some(to.target.into()),
-            None if to.by_proxy => self.upstream.target_of(to.host, to.target),
-            None => None,
-        }
+    /// Where an object falls for placement.
+    pub(crate) fn slot(&self, key: &Key, target: &str, rules: &PathRules) -> Slot {
+        Slot(rules.placed_by(target).map_or(*key, |prefix| self.key("", prefix, &[])).short())
     }
 }
 
@@ -217,19 +114,4 @@ fn key_of(site: &str, host: &str, target: &str, query: &[&[u8]]) -> Key {
 
 fn prefix_of(site: &SiteConfig) -> &str {
     site.prefix.as_deref().unwrap_or_default().trim_end_matches('/')
-}
-
-/// What is left of `target` below the path `base`, which ends at a segment's end.
-pub(crate) fn below<'a>(base: &str, target: &'a str) -> Option<Cow<'a, str>> {
-    match target.strip_prefix(base)? {
-        rest if rest.starts_with('/') => Some(rest.into()),
-        rest if rest.is_empty() || rest.starts_with('?') => Some(format!("/{rest}").into()),
-        _ => None,
-    }
-}
-
-/// Whether an origin might resolve the path to one outside the place that it seems to name.
-fn climbs(path: &str) -> bool {
-    let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
-    path.split(['/', '\\']).any(|segment| matches!(segment.split(';').next(), Some("." | "..")))
 }

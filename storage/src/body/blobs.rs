@@ -301,7 +301,8 @@ impl BlobStore {
     fn register(self: &Arc<Self>, id: BodyId, state: State) -> Arc<BodyFile> {
         let mut loaded = self.loaded.lock();
         loaded.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let (blobs, gone) = (Arc::downgrade(self), AtomicBool::new(false));
+            let blobs = Arc::downgrade(self);
+            let gone = AtomicBool::new(false);
             let body = Arc::new(BodyFile { id, blobs, state: Mutex::new(state), gone });
             loaded.insert(id, Arc::downgrade(&body));
             body

@@ -101,7 +101,12 @@ impl BodyReader {
         };
         let is_ready = part.clone().step_by(STRIDE).chain([part.end - 1]).all(is_cached);
         if is_ready && part == (index.offset()..end) {
-            self.body.state.lock().chunks.entry(index).and_modify(|it| it.seen_cached = Some(now));
+            self.body
+                .state
+                .lock()
+                .chunks
+                .entry(index)
+                .and_modify(|chunk| chunk.seen_cached = Some(now));
         }
         is_ready.then_some(part)
     }

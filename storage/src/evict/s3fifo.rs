@@ -123,7 +123,8 @@ impl Order for S3Fifo {
         loop {
             let probation = self.small.queue.oldest().filter(|_| from_small);
             let slot = probation.or(self.main.queue.oldest())?;
-            let (facts, State { in_main, credit }) = (facts(slot), self.states[slot.index()]);
+            let facts = facts(slot);
+            let State { in_main, credit } = self.states[slot.index()];
             self.remove(slot, facts.size);
             let credit = match in_main {
                 true if credit > 0 => credit - 1,

@@ -38,7 +38,8 @@ impl Accounts {
 
     pub(super) fn begin_count(&mut self) {
         self.packs.values_mut().for_each(|account| account.used = 0);
-        (self.used, self.is_counted) = (0, false);
+        self.used = 0;
+        self.is_counted = false;
     }
 
     pub(super) fn end_count(&mut self) {
@@ -65,12 +66,15 @@ impl Accounts {
 
     pub(super) fn close(&mut self, pack: PackId) {
         let Account { size, used, .. } = self.packs.remove(&pack).unwrap_or_default();
-        (self.size, self.used) = (self.size - size, self.used - used);
+        self.size -= size;
+        self.used -= used;
     }
 
     /// True the first time that a pack is found damaged.
     pub(super) fn blame(&mut self, pack: PackId) -> bool {
-        self.packs.get_mut(&pack).is_some_and(|it| !std::mem::replace(&mut it.is_blamed, true))
+        self.packs
+            .get_mut(&pack)
+            .is_some_and(|account| !std::mem::replace(&mut account.is_blamed, true))
     }
 
     pub(crate) fn unused(&self) -> Vec<PackId> {

@@ -19,10 +19,7 @@ pub(crate) use accounts::Accounts;
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 pub(crate) use record::Record;
-use rustix::{
-    io::{Errno, ReadWriteFlags, preadv2},
-    process::{Resource, getrlimit},
-};
+use rustix::io::{Errno, ReadWriteFlags, preadv2};
 use serde::{Deserialize, Serialize};
 use shortcuts::Shortcuts;
 use tracing::warn;
@@ -58,7 +55,7 @@ struct Writer {
 
 impl Packs {
     /// Blocks.
-    pub(crate) fn open(root: PathBuf, full_size: u64) -> Self {
+    pub(crate) fn open(root: PathBuf, full_size: u64, max_open: usize) -> Self {
         let files = fs::read_dir(&root).into_iter().flatten().flatten();
         let found = files.filter_map(|file| {
             let id = u32::from_str_radix(file.file_name().to_str()?, 16).ok()?;
@@ -70,7 +67,7 @@ impl Packs {
             root,
             full_size,
             writer: Mutex::new(Writer { next, current: None }),
-            open: Cache::new(most_open()),
+            open: Cache::new(max_open),
             accounts: Mutex::new(Accounts::new(found, full_size)),
             shortcuts: Shortcuts::new(),
         }
@@ -78,7 +75,8 @@ impl Packs {
 
     /// Writes the records in one go. They count as in use until they are released. Blocks.
     pub(crate) fn append(&self, records: &[Record<'_>]) -> Result<Vec<Place>, Error> {
-        let mut bytes = Vec::with_capacity(records.iter().map(|it| it.length() as usize).sum());
+        let mut bytes =
+            Vec::with_capacity(records.iter().map(|record| record.length() as usize).sum());
         records.iter().for_each(|record| record.write(&mut bytes));
 
         let mut writer = self.writer.lock();
@@ -121,7 +119,8 @@ impl Packs {
         let mut bytes = vec![0; place.length.min(Record::LONGEST) as usize];
         let open = || File::open(self.path(place.pack)).map(Arc::new);
         let file = self.open.get_or_insert_with(&place.pack, open);
-        let fault = match file.and_then(|it| it.read_exact_at(&mut bytes, place.offset.into())) {
+        let fault = match file.and_then(|file| file.read_exact_at(&mut bytes, place.offset.into()))
+        {
             Ok(()) => match Record::parse(&bytes).and_then(take) {
                 Some(taken) => return Ok(taken),
                 None => "has a record that does not match its hash".into(),
@@ -144,7 +143,8 @@ impl Packs {
         take: impl FnOnce(Record<'_>) -> Option<T>,
     ) -> Option<T> {
         let place = self.shortcuts.get(key)?;
-        let (file, mut bytes) = (self.open.get(&place.pack)?, vec![0; place.length as usize]);
+        let file = self.open.get(&place.pack)?;
+        let mut bytes = vec![0; place.length as usize];
         let slices = &mut [IoSliceMut::new(&mut bytes)];
         let read = preadv2(&*file, slices, place.offset.into(), ReadWriteFlags::NOWAIT).ok()?;
         Record::parse(&bytes[..read]).filter(|record| record.key == *key).and_then(take)
@@ -193,11 +193,6 @@ impl Packs {
     fn path(&self, pack: PackId) -> PathBuf {
         self.root.join(format!("{:08x}", pack.0))
     }
-}
-
-/// All the packs of a full disk, unless that would take descriptors that clients need.
-fn most_open() -> usize {
-    (getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX) / 16).clamp(2, 1024) as usize
 }
 
 fn is_out_of_files(error: &io::Error) -> bool {

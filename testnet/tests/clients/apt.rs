@@ -119,10 +119,11 @@ impl Archive {
             .run("dpkg-deb", &["--root-owner-group", "-Znone", "--build", "tree", "built.deb"])
             .await?;
 
-        let (file, content) =
-            (format!("{name}_{version}_all.deb"), builder.home.read("built.deb")?);
+        let file = format!("{name}_{version}_all.deb");
+        let content = builder.home.read("built.deb")?;
         self.files.write(&format!("/debian/pool/main/{file}"), &content)?;
-        let (size, hash) = (content.len(), sha256(&content));
+        let size = content.len();
+        let hash = sha256(&content);
         self.stanzas
             .push(format!("{control}Filename: pool/main/{file}\nSize: {size}\nSHA256: {hash}\n"));
         self.write_indexes()?;
@@ -130,7 +131,8 @@ impl Archive {
     }
 
     fn write_indexes(&self) -> Result<()> {
-        let (plain, name) = (self.stanzas.join("\n"), format!("{SUITE}/{INDEX}/Packages"));
+        let plain = self.stanzas.join("\n");
+        let name = format!("{SUITE}/{INDEX}/Packages");
         self.files.write(&name, &plain)?;
         let packed = self.files.gzipped(&name)?;
         self.files.write(&format!("{name}.gz"), &packed)?;
@@ -166,7 +168,8 @@ struct Apt(Machine);
 impl Apt {
     fn new(mirror: &str, proxy: &str) -> Result<Self> {
         let mut machine = Machine::new()?;
-        let (home, root) = (machine.home.clone(), machine.home.path(""));
+        let home = machine.home.clone();
+        let root = machine.home.path("");
         let settings = format!(
             r#"Dir "{root}"; Dir::State::status "{root}status"; APT::Architecture "amd64";
                APT::Sandbox::User "root"; Acquire::Retries "0";"#

@@ -40,7 +40,8 @@ async fn a_new_release_is_seen_at_once() -> Result<()> {
 
 /// Builds and runs a program that prints the version of its dependency.
 async fn built_version(node: &Node) -> Result<String> {
-    let (mut machine, cargo) = (Machine::new()?, Path::new(env!("CARGO")));
+    let mut machine = Machine::new()?;
+    let cargo = Path::new(env!("CARGO"));
     // rustup's stand-in on the PATH would look for a toolchain in the empty home.
     machine.set("RUSTC", cargo.with_file_name("rustc").to_string_lossy());
     let settings = format!(
@@ -83,7 +84,8 @@ impl Registry {
 
     /// Packs a version, and makes it the only one.
     async fn publish(&self, version: &str) -> Result<()> {
-        let (builder, root) = (Machine::new()?, format!("herring-{version}"));
+        let builder = Machine::new()?;
+        let root = format!("herring-{version}");
         let source = format!("pub const VERSION: &str = {version:?};");
         builder.home.write(&format!("{root}/Cargo.toml"), manifest("herring", version))?;
         builder.home.write(&format!("{root}/src/lib.rs"), source)?;

@@ -53,7 +53,8 @@ async fn a_new_commit_is_seen_at_once() -> Result<()> {
 async fn only_a_commit_is_taken_to_be_immutable() -> Result<()> {
     let origin = Origin::start(async |seen| Reply::text(seen.number)).await?;
     let cluster = Cluster::before(&origin).flag("--preset", "huggingface").start(1).await?;
-    let (commit, branch) = ("a".repeat(40), "z".repeat(40));
+    let commit = "a".repeat(40);
+    let branch = "z".repeat(40);
     let folder_on_main = format!("main/{}", "a".repeat(35));
     for (revision, fetches) in [(commit, 1), (branch, 2), (folder_on_main, 2)] {
         let path = format!("/{REPO}/resolve/{revision}/{CONFIG}");
@@ -120,9 +121,12 @@ fn head_of(files: &Folder) -> Result<String> {
 }
 
 fn answer(seen: &Seen, files: &Folder, cdn: &Bucket) -> Result<Reply> {
-    let (path, commit) = (seen.path.split('?').next().unwrap_or_default(), head_of(files)?);
-    let (config, weights) = (files.read(CONFIG)?, sha256(files.read(WEIGHTS)?));
-    let (config_id, xet_hash) = (&sha256(&config)[24..], sha256(&weights));
+    let path = seen.path.split('?').next().unwrap_or_default();
+    let commit = head_of(files)?;
+    let config = files.read(CONFIG)?;
+    let weights = sha256(files.read(WEIGHTS)?);
+    let config_id = &sha256(&config)[24..];
+    let xet_hash = sha256(&weights);
     let json = |value| Reply::text(value).header("content-type", "application/json");
     let reply = match path.split('/').skip(1).collect::<Vec<_>>()[..] {
         ["api", "models", _, _] | ["api", "models", _, _, "revision", _] => json(json!({

@@ -5,7 +5,8 @@ use shoal_testnet::*;
 
 #[tokio::test]
 async fn a_link_from_one_node_works_on_another_and_a_forged_one_on_none() -> Result<()> {
-    let (linked, unlinked) = (file_host().await?, file_host().await?);
+    let linked = file_host().await?;
+    let unlinked = file_host().await?;
     let index = pages_that_link_to(format!("{}/a.whl", linked.url)).await?;
     let cluster = Cluster::before(&index).flag("--preset", "pypi").start(3).await?;
     let [first, second, third] = cluster.first();

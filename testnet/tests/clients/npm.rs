@@ -68,7 +68,8 @@ impl Registry {
 
     /// Packs a version, makes it the only one, and returns the path of its tarball.
     async fn publish(&self, version: &str) -> Result<String> {
-        let (builder, mut manifest) = (Machine::new()?, json!({"name": NAME, "version": version}));
+        let builder = Machine::new()?;
+        let mut manifest = json!({"name": NAME, "version": version});
         builder.home.write("package/package.json", manifest.to_string())?;
         builder.home.write("package/index.js", format!("module.exports = '{version}'"))?;
         builder.run("tar", &["-czf", "built.tgz", "package"]).await?;

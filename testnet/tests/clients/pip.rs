@@ -76,7 +76,8 @@ impl Index {
     async fn start(speaks_json: bool) -> Result<Self> {
         let files = Folder::new()?;
         let pages = Origin::with(&files, move |seen, files| async move {
-            let as_json = speaks_json && seen.header("accept").is_some_and(|it| it.contains(JSON));
+            let as_json =
+                speaks_json && seen.header("accept").is_some_and(|accept| accept.contains(JSON));
             let (form, kind) = if as_json { ("json", JSON) } else { ("html", "text/html") };
             (files.serve_compressed(&seen, &format!("{}index.{form}", seen.path)))
                 .header("content-type", kind)
@@ -92,8 +93,10 @@ impl Index {
 
     /// Builds a wheel, makes it the project's only release, and returns its name.
     async fn publish(&self, name: &str, version: &str, needs: Option<&str>) -> Result<String> {
-        let (builder, info) = (Machine::new()?, format!("{name}-{version}.dist-info"));
-        let (module, wheel) = (format!("{name}.py"), format!("{name}-{version}-py3-none-any.whl"));
+        let builder = Machine::new()?;
+        let info = format!("{name}-{version}.dist-info");
+        let module = format!("{name}.py");
+        let wheel = format!("{name}-{version}-py3-none-any.whl");
         let (import, requires) = needs
             .map(|other| (format!("import {other}\n"), format!("Requires-Dist: {other}\n")))
             .unwrap_or_default();
@@ -112,12 +115,14 @@ impl Index {
         }
         builder.run(python()?, &["-m", "zipfile", "--create", &wheel, &module, &info]).await?;
 
-        let (path, content) = (format!("/packages/{wheel}"), builder.home.read(&wheel)?);
+        let path = format!("/packages/{wheel}");
+        let content = builder.home.read(&wheel)?;
         self.files.write(&path, &content)?;
         self.files.write(&format!("{path}.metadata"), &metadata)?;
 
         let url = format!("{}{path}", self.file_host.url);
-        let (hash, metadata_hash) = (sha256(content), sha256(metadata));
+        let hash = sha256(content);
+        let metadata_hash = sha256(metadata);
         let html = format!(
             r#"<!DOCTYPE html><a href="{url}#sha256={hash}"
                data-core-metadata="sha256={metadata_hash}">{wheel}</a>"#

@@ -14,7 +14,8 @@ async fn the_body_is_fetched_once_and_kept_under_the_first_url_with_its_metadata
     let cluster = plan.start(3).await?;
 
     for node in cluster.nodes() {
-        let (got, head) = (node.get(PATH).await?, node.request("HEAD", PATH).await?);
+        let got = node.get(PATH).await?;
+        let head = node.request("HEAD", PATH).await?;
         assert_eq!(got.text(), "weights");
         for answer in [got, head] {
             assert_eq!(answer.status, 200);
@@ -48,7 +49,8 @@ async fn a_redirect_to_an_unlisted_host_is_left_to_the_client_and_not_kept() -> 
     let plan = Cluster::before(&origin).flag("--preset", "huggingface");
     let cluster = plan.site("credentials_file", secrets.path("token")).start(1).await?;
 
-    let (first, second) = (cluster.node(0).get(PATH).await?, cluster.node(0).get(PATH).await?);
+    let first = cluster.node(0).get(PATH).await?;
+    let second = cluster.node(0).get(PATH).await?;
     assert_eq!((first.status, bucket.server.fetches()), (302, 0));
     assert_ne!(first.header("location"), second.header("location"));
     Ok(())

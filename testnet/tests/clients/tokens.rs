@@ -48,9 +48,10 @@ async fn a_write_gets_neither_the_credentials_nor_a_token() -> Result<()> {
 async fn private_registry() -> Result<(Origin, Origin)> {
     let issuer = Origin::start(async |seen| {
         let login = format!("Basic {}", BASE64_STANDARD.encode(LOGIN));
-        match seen.header("authorization") == Some(&login) {
-            true => Reply::text(json!({"access_token": "granted", "expires_in": 300})),
-            false => Reply::text(json!({"details": "incorrect password"})).status(401),
+        if seen.header("authorization") == Some(&login) {
+            Reply::text(json!({"access_token": "granted", "expires_in": 300}))
+        } else {
+            Reply::text(json!({"details": "incorrect password"})).status(401)
         }
     })
     .await?;

@@ -12,9 +12,12 @@ use crate::{KIB, MIB};
 const FILE: Payload = Payload::new(1, 3 * MIB);
 
 async fn files() -> Result<Origin> {
-    Origin::start(async |seen| match seen.path.contains("small") {
-        true => Reply::text("small").max_age(600),
-        false => Reply::file(&seen, FILE).max_age(600),
+    Origin::start(async |seen| {
+        if seen.path.contains("small") {
+            Reply::text("small").max_age(600)
+        } else {
+            Reply::file(&seen, FILE).max_age(600)
+        }
     })
     .await
 }
@@ -22,7 +25,8 @@ async fn files() -> Result<Origin> {
 /// A client of its own, which follows one redirect. Returns the URL that gave it the file.
 async fn download(node: &Node, path: &str, client: usize) -> Result<String> {
     let get = |url: &str| Call::new("GET", url).header("user-agent", client);
-    let (mut url, mut transfer) = (node.url(path), get(&node.url(path)).begin().await?);
+    let mut url = node.url(path);
+    let mut transfer = get(&node.url(path)).begin().await?;
     if transfer.head.status == 307 {
         url = transfer.head.header("location").to_owned();
         transfer = get(&url).begin().await?;
@@ -232,7 +236,8 @@ async fn a_changed_object_that_is_spread_comes_from_the_origin_once() -> Result<
 
 #[tokio::test]
 async fn a_crowd_calls_the_webhook_once_and_lengthens_the_tti_while_it_lasts() -> Result<()> {
-    let (origin, hook) = (files().await?, Origin::start(async |_| Reply::text("")).await?);
+    let origin = files().await?;
+    let hook = Origin::start(async |_| Reply::text("")).await?;
     let plan =
         Cluster::before(&origin).set("offload.cluster_rate", 30).set("offload.calm_time", "1s");
     let plan = plan.set("offload.webhook", format!("{}/scale?key=1", hook.url));
@@ -258,7 +263,7 @@ async fn a_crowd_calls_the_webhook_once_and_lengthens_the_tti_while_it_lasts() -
     eventually("it ends", async || Ok(all_are("normal").await? && hook.fetches() >= 2)).await?;
     let events = hook.seen().into_iter().map(|seen| serde_json::from_slice(&seen.body));
     let states: Vec<_> =
-        events.map(|event| event.map(|it: CrowdEvent| it.state)).collect::<Result<_, _>>()?;
+        events.map(|event| event.map(|event: CrowdEvent| event.state)).collect::<Result<_, _>>()?;
     assert_eq!(states, [CrowdState::Detected, CrowdState::Normal]);
     Ok(())
 }

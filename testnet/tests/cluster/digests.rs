@@ -13,9 +13,10 @@ const HONEST: usize = 1;
 async fn registry(honesty: &Switch, gate: &Gate) -> Result<Origin> {
     let gate = gate.clone();
     Origin::with(&(honesty.clone(), gate), async |seen, (honesty, gate)| {
-        let reply = match honesty.get() == HONEST || seen.header("range").is_some() {
-            true => Reply::file(&seen, BLOB),
-            false => Reply::file(&seen, BLOB).flip_at(1000).pause_at(4 * MIB, &gate),
+        let reply = if honesty.get() == HONEST || seen.header("range").is_some() {
+            Reply::file(&seen, BLOB)
+        } else {
+            Reply::file(&seen, BLOB).flip_at(1000).pause_at(4 * MIB, &gate)
         };
         if seen.path.contains("private") { reply.cache_control("private") } else { reply }
     })
@@ -35,7 +36,8 @@ async fn assert_all_serve_the_right_bytes(cluster: &Cluster, path: &str) -> Resu
 
 #[tokio::test]
 async fn a_corrupt_blob_that_is_copied_while_it_arrives_is_whole_nowhere() -> Result<()> {
-    let (honesty, gate) = (Switch::default(), Gate::default());
+    let honesty = Switch::default();
+    let gate = Gate::default();
     let origin = registry(&honesty, &gate).await?;
     let cluster = Cluster::before(&origin).flag("--preset", "oci").start(3).await?;
     let path = blob_path("a");
@@ -64,7 +66,8 @@ async fn a_corrupt_blob_that_is_copied_while_it_arrives_is_whole_nowhere() -> Re
 
 #[tokio::test]
 async fn a_transfer_that_began_corrupt_is_not_completed_from_a_sound_source() -> Result<()> {
-    let (honesty, gate) = (Switch::default(), Gate::default());
+    let honesty = Switch::default();
+    let gate = Gate::default();
     let origin = registry(&honesty, &gate).await?;
     let cluster = Cluster::before(&origin).flag("--preset", "oci").start(3).await?;
     let path = blob_path("a");
@@ -112,7 +115,8 @@ async fn a_sound_transfer_outlasts_the_primary_though_the_secondarys_copy_breaks
 #[tokio::test]
 async fn a_blob_that_was_stored_unchecked_is_checked_before_it_is_served_or_handed_over()
 -> Result<()> {
-    let (honesty, gate) = (Switch::default(), Gate::default());
+    let honesty = Switch::default();
+    let gate = Gate::default();
     gate.open();
     let origin = registry(&honesty, &gate).await?;
     let config = |verifies| {
@@ -142,7 +146,8 @@ async fn a_blob_that_was_stored_unchecked_is_checked_before_it_is_served_or_hand
 
 #[tokio::test]
 async fn a_blob_that_is_not_stored_is_verified_all_the_same() -> Result<()> {
-    let (honesty, gate) = (Switch::default(), Gate::default());
+    let honesty = Switch::default();
+    let gate = Gate::default();
     gate.open();
     let origin = registry(&honesty, &gate).await?;
     let plan =

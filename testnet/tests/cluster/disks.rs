@@ -63,7 +63,9 @@ async fn survives_kills(kills: u64) -> Result<()> {
         .flag("--memory-size", "1MiB")
         .start(1)
         .await?;
-    let (node, cut, mut evictions) = (cluster.node(0), Cell::new(0), 0.0);
+    let node = cluster.node(0);
+    let cut = Cell::new(0);
+    let mut evictions = 0.0;
 
     for round in 0..kills {
         let reader = async |seed| {
@@ -170,7 +172,8 @@ async fn a_damaged_index_or_journal_is_repaired_and_brings_back_nothing_purged()
         node.kill();
 
         let is_target = |path: &PathBuf| {
-            path.to_string_lossy().contains(name) && path.metadata().is_ok_and(|it| it.len() > 0)
+            path.to_string_lossy().contains(name)
+                && path.metadata().is_ok_and(|metadata| metadata.len() > 0)
         };
         let targets: Vec<_> =
             files_in(&node.data_dir.join(folder)).into_iter().filter(is_target).collect();
@@ -223,7 +226,8 @@ async fn the_directory_stays_within_its_size_under_churn() -> Result<()> {
     const SIZE: u64 = 24 * MIB;
     let origin = files().await?;
     let cluster = Cluster::before(&origin).flag("--disk-size", SIZE).start(1).await?;
-    let (node, most) = (cluster.node(0), Cell::new(0));
+    let node = cluster.node(0);
+    let most = Cell::new(0);
 
     // First all sizes, and then only those that live in packs.
     let churn = async |reader: u64| -> Result<()> {

@@ -183,7 +183,8 @@ async fn survives_flood(marks: u64, log: u64) -> Result<()> {
 
 #[tokio::test]
 async fn a_purge_that_has_left_the_log_still_holds() -> Result<()> {
-    let (version, gate) = (Switch::default(), Gate::default());
+    let version = Switch::default();
+    let gate = Gate::default();
     let origin = Origin::with(&(version.clone(), gate.clone()), async |seen, (version, gate)| {
         let reply = Reply::text(format!("version {}", version.get())).max_age(3600);
         if seen.path == "/slow" { reply.pause_at(3, &gate) } else { reply }
@@ -235,7 +236,11 @@ async fn a_dead_member_holds_up_a_drain_and_causes_doubt_at_one_restart_only() -
     eventually("the doubt ends", async || {
         read_all(&cluster).await?;
         let status: Status = first.api("/v1/status").await?;
-        Ok(status.nodes.iter().flat_map(|node| &node.report).all(|it| !it.invalidation.catching_up))
+        Ok(status
+            .nodes
+            .iter()
+            .flat_map(|node| &node.report)
+            .all(|report| !report.invalidation.catching_up))
     })
     .await?;
 
@@ -263,7 +268,8 @@ async fn a_forgotten_purge_outlasts_a_repair_of_the_index_and_a_start_that_fails
     node.stop().await?;
 
     let files = files_in(&node.data_dir.join("index"));
-    let log = files.iter().rfind(|path| path.extension().is_some_and(|it| it == "log"));
+    let log =
+        files.iter().rfind(|path| path.extension().is_some_and(|extension| extension == "log"));
     flip_byte(log.expect("the index has a log"), 10)?;
     // The journal is opened after the index, and cannot be while a folder is in the way of its lock.
     let lock = node.data_dir.join("journal/LOCK");

@@ -59,8 +59,8 @@ async fn a_frozen_owner_is_passed_over_once_and_then_not_asked() -> Result<()> {
     let origin = plain_origin().await?;
     let cluster = Cluster::before(&origin).start(3).await?;
     let [entry, frozen] = cluster.first();
-    let (first, second) =
-        (cluster.path_on(frozen, "/a").await?, cluster.path_on(frozen, "/b").await?);
+    let first = cluster.path_on(frozen, "/a").await?;
+    let second = cluster.path_on(frozen, "/b").await?;
 
     frozen.freeze()?;
     assert_eq!(entry.get(&first).await?.text(), first);
@@ -110,8 +110,8 @@ async fn sigterm_finishes_the_requests_in_flight() -> Result<()> {
     .await?;
     let cluster = Cluster::before(&origin).start(3).await?;
     let [primary, _, entry] = cluster.roles("/file").await?;
-    let (direct, relayed) =
-        (primary.get("/file").begin().await?, entry.get("/file").begin().await?);
+    let direct = primary.get("/file").begin().await?;
+    let relayed = entry.get("/file").begin().await?;
 
     let finishing = async {
         eventually("it is stopping", async || Ok(!primary.is_ready().await)).await?;
@@ -156,7 +156,8 @@ async fn sigterm_spares_the_end_of_an_http_2_response_that_is_still_in_the_kerne
 
     let reading = async move {
         eventually("it is stopping", async || Ok(!node.is_ready().await)).await?;
-        let (mut body, mut head) = (Vec::new(), [0; 9]);
+        let mut body = Vec::new();
+        let mut head = [0; 9];
         while (body.len() as u64) < FILE.length {
             socket.read_exact(&mut head).await?;
             let mut payload = vec![0; u32::from_be_bytes([0, head[0], head[1], head[2]]) as usize];

@@ -24,13 +24,13 @@ pub(crate) async fn curl_tls(
     ca: &Certificates,
     version: &str,
 ) -> Result<String> {
-    let (resolve, url) =
-        (format!("{name}:17443:{}", node.at.http.ip()), format!("https://{name}:17443/a"));
+    let resolve = format!("{name}:17443:{}", node.at.http.ip());
+    let url = format!("https://{name}:17443/a");
     curl(&[version, "--resolve", &resolve, "--cacert", &ca.ca_file.to_string_lossy(), &url]).await
 }
 
 pub(crate) async fn with_tls(origin: &Origin, certificates: &[&Certificates]) -> Result<Cluster> {
-    let list: Vec<_> = certificates.iter().map(|it| it.setting()).collect();
+    let list: Vec<_> = certificates.iter().map(|certificate| certificate.setting()).collect();
     let mut cluster = Cluster::before(origin)
         .set("tls.certificates", format!("[{}]", list.join(",")))
         .start(0)
@@ -45,7 +45,8 @@ pub(crate) async fn with_tls(origin: &Origin, certificates: &[&Certificates]) ->
 async fn every_http_version_works_with_and_without_tls_and_sni_picks_the_certificate() -> Result<()>
 {
     let origin = plain_origin().await?;
-    let (a, b) = (Certificates::new("a.example")?, Certificates::new("*.b.example")?);
+    let a = Certificates::new("a.example")?;
+    let b = Certificates::new("*.b.example")?;
     let cluster = with_tls(&origin, &[&a, &b]).await?;
     let node = cluster.node(0);
 

@@ -107,7 +107,9 @@ async fn nothing_is_read_after_a_malformed_request() -> Result<()> {
 async fn an_http_1_0_client_may_keep_its_connection_and_gets_no_chunks() -> Result<()> {
     let origin = Origin::start(async |seen| match seen.path.as_str() {
         "/sized" => Reply::text("sized").max_age(60),
-        _ => Reply::stream(futures_util::stream::iter(["un", "sized"].map(|it| Ok(it.into())))),
+        _ => {
+            Reply::stream(futures_util::stream::iter(["un", "sized"].map(|piece| Ok(piece.into()))))
+        }
     })
     .await?;
     let cluster = Cluster::before(&origin).start(1).await?;
@@ -152,7 +154,8 @@ async fn pipelined_responses_from_files_keep_their_order_and_their_bytes() -> Re
     let origin =
         Origin::start(async |seen| Reply::file(&seen, file(&seen.path)).max_age(60)).await?;
     let cluster = Cluster::before(&origin).start(1).await?;
-    let (node, paths) = (cluster.node(0), ["/large", "/hot", "/hotter", "/large"]);
+    let node = cluster.node(0);
+    let paths = ["/large", "/hot", "/hotter", "/large"];
     let has_open_files = async || {
         for path in paths {
             node.get(path).expect(file(path)).await?;

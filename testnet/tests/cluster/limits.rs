@@ -93,7 +93,8 @@ async fn idle_and_stalled_clients_are_dropped_but_not_those_who_wait_for_the_ori
     let origin = Origin::with(&gate, pausing).await?;
     let cluster = Cluster::before(&origin).set("limits.idle_timeout", "400ms").start(1).await?;
     let node = cluster.node(0);
-    let (patient, stalled) = (node.get("/slow").begin().await?, node.get("/large").begin().await?);
+    let patient = node.get("/slow").begin().await?;
+    let stalled = node.get("/large").begin().await?;
 
     assert_eq!(raw(node.at.http, "").await?, "");
     eventually(

@@ -47,7 +47,8 @@ async fn a_node_whose_seeds_are_down_serves_alone_and_keeps_trying() -> Result<(
 async fn a_node_with_another_secret_is_kept_out_and_told_why() -> Result<()> {
     let origin = plain_origin().await?;
     let mut cluster = Cluster::before(&origin).start(1).await?;
-    let (seed, other_secret) = (cluster.node(0).at.peer, cluster.dir().join("other"));
+    let seed = cluster.node(0).at.peer;
+    let other_secret = cluster.dir().join("other");
     std::fs::write(&other_secret, Secret::generate().expose())?;
     let stranger = cluster.prepare();
     stranger.flags.extend(["--seed".into(), seed.to_string()]);
@@ -91,8 +92,9 @@ async fn a_node_whose_name_is_loopback_joins_once_the_other_seeds_resolve() -> R
     std::fs::write(&hosts, format!("127.0.1.1 cache1\n{} cache2\n", other.at.peer.ip()))?;
     eventually("it has joined", async || {
         let members: Vec<shoal_api::Member> = other.api("/v1/members").await?;
-        let is_seen =
-            members.iter().any(|it| it.peer == reachable && it.state == shoal_api::State::Alive);
+        let is_seen = members
+            .iter()
+            .any(|member| member.peer == reachable && member.state == shoal_api::State::Alive);
         Ok(is_seen && late.sees(other).await? == Some(shoal_api::State::Alive))
     })
     .await

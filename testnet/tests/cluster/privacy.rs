@@ -28,7 +28,9 @@ async fn private_responses_are_not_shared_and_do_not_queue() -> Result<()> {
             answers.push(node.get("/me").await?);
         }
         assert_eq!(answers.iter().map(Got::text).collect::<HashSet<_>>().len(), 23);
-        assert!(answers.iter().all(|got| got.headers.get_all(name).iter().any(|it| it == value)));
+        assert!(
+            answers.iter().all(|got| got.headers.get_all(name).iter().any(|field| field == value))
+        );
     }
     Ok(())
 }
@@ -44,7 +46,8 @@ async fn each_user_gets_their_own_response_unless_it_is_public() -> Result<()> {
 
     let users = ["alice", "nobody", "bob", "alice", "nobody"];
     let visits = (0..30).map(async |n| {
-        let (user, call) = (users[n % 5], cluster.node(n).get("/me"));
+        let user = users[n % 5];
+        let call = cluster.node(n).get("/me");
         let call = if user == "nobody" { call } else { call.header("authorization", user) };
         call.await.map(|got| assert_eq!(got.text(), user))
     });

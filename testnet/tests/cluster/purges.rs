@@ -23,8 +23,8 @@ impl Site {
     }
 
     fn page(seen: &Seen, version: u64) -> Reply {
-        let (etag, tag) =
-            (format!("\"{version}\""), seen.path.split('/').nth(1).unwrap_or_default());
+        let etag = format!("\"{version}\"");
+        let tag = seen.path.split('/').nth(1).unwrap_or_default();
         let is_current = seen.header("if-none-match") == Some(&etag);
         let reply = if is_current {
             Reply::text("").status(304)
@@ -120,7 +120,8 @@ async fn a_response_or_a_304_that_was_in_flight_does_not_outlive_a_purge() -> Re
     for (selection, held_request) in
         [(&["/a/1"][..], 1), (&["--tag", "a"], 1), (&["/a/1"], 2), (&["--tag", "a"], 2)]
     {
-        let (gate, version) = (Gate::default(), Arc::new(AtomicU64::new(1)));
+        let gate = Gate::default();
+        let version = Arc::new(AtomicU64::new(1));
         let holding = move |seen: Seen, (gate, version): (Gate, Arc<AtomicU64>)| async move {
             let page = Site::page(&seen, version.load(SeqCst));
             if seen.number == held_request {

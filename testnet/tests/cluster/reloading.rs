@@ -38,7 +38,9 @@ async fn a_reload_drops_no_connection_and_a_bad_file_changes_nothing() -> Result
     eventually("the odd node is flagged", is_flagged).await?;
 
     let reloaded: Vec<Reloaded> = b.ctl(&["reload"]).await?;
-    assert!(reloaded.len() == 3 && reloaded.iter().all(|it| it.needs_restart == ["memory_size"]));
+    assert!(
+        reloaded.len() == 3 && reloaded.iter().all(|node| node.needs_restart == ["memory_size"])
+    );
     assert_eq!(warnings(b).await?, [""; 0]);
 
     cluster.write_config("\norigni = 'x'")?;
@@ -54,7 +56,8 @@ async fn a_reload_drops_no_connection_and_a_bad_file_changes_nothing() -> Result
 #[tokio::test]
 async fn a_reload_takes_up_a_renewed_certificate() -> Result<()> {
     let origin = plain_origin().await?;
-    let (old, new) = (Certificates::new("a.example")?, Certificates::new("a.example")?);
+    let old = Certificates::new("a.example")?;
+    let new = Certificates::new("a.example")?;
     let cluster = with_tls(&origin, &[&old]).await?;
     let node = cluster.node(0);
 
@@ -74,7 +77,8 @@ async fn the_secret_is_rotated_without_a_miss_and_locks_out_a_node_that_keeps_th
     let origin = plain_origin().await?;
     let cluster = Cluster::configured(format!("origin = '{}'", origin.url)).start(4).await?;
     let [a, b, c, left_behind] = cluster.first();
-    let (old, new) = (fs::read_to_string(&a.secret_file)?, Secret::generate().expose().to_owned());
+    let old = fs::read_to_string(&a.secret_file)?;
+    let new = Secret::generate().expose().to_owned();
     let old_token = format!("Bearer {}", a.token()?);
     let both = format!("origin = '{}'\ncluster.also_accept_secret_file = 'other'", origin.url);
     for _ in 0..2 {

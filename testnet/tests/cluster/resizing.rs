@@ -22,7 +22,8 @@ async fn under_load(
 ) -> Result<()> {
     let clients = async {
         loop {
-            let (nodes, turn) = (rotation.borrow().clone(), sweeps.get());
+            let nodes = rotation.borrow().clone();
+            let turn = sweeps.get();
             sweep(OBJECTS, |n| nodes[(n + turn) % nodes.len()]).await?;
             sweeps.set(turn + 1);
         }
@@ -49,7 +50,9 @@ async fn a_node_is_added_and_another_drained_and_stopped() -> Result<()> {
     let cold: Vec<_> = (0..100).map(|n| format!("/cold/{n}")).collect();
     try_join_all(cold.iter().map(|path| a.get(path).into_future())).await?;
     sweep(OBJECTS, |_| a).await?;
-    let (rotation, sweeps, fetches) = (RefCell::new(vec![a, b]), Cell::new(0), origin.fetches());
+    let rotation = RefCell::new(vec![a, b]);
+    let sweeps = Cell::new(0);
+    let fetches = origin.fetches();
 
     under_load(&rotation, &sweeps, async {
         let added: Member = a.ctl(&["add", &new.at.peer.to_string()]).await?;
@@ -95,7 +98,8 @@ async fn several_nodes_that_join_at_once_warm_from_their_peers() -> Result<()> {
 async fn every_node_is_restarted_in_turn() -> Result<()> {
     let origin = plain_origin().await?;
     let cluster = Cluster::before(&origin).start(3).await?;
-    let (rotation, sweeps) = (RefCell::new(cluster.nodes().iter().collect()), Cell::new(0));
+    let rotation = RefCell::new(cluster.nodes().iter().collect());
+    let sweeps = Cell::new(0);
 
     under_load(&rotation, &sweeps, async {
         for node in cluster.nodes() {
@@ -152,13 +156,15 @@ async fn a_drain_goes_hottest_first_and_survives_the_cli_and_the_node() -> Resul
     cluster.copies_reach("/33", 2).await?;
     drop(cli);
     assert!(
-        progress().await?.is_some_and(|it| !it.done && it.remaining > 20),
+        progress().await?.is_some_and(|progress| !progress.done && progress.remaining > 20),
         "the cap holds it back"
     );
 
     old.spawn()?;
-    eventually("it ends by itself", async || Ok(progress().await?.is_some_and(|it| it.done)))
-        .await?;
+    eventually("it ends by itself", async || {
+        Ok(progress().await?.is_some_and(|progress| progress.done))
+    })
+    .await?;
     let total = json!({"objects": 41, "bytes": 40 * FILE.length + MIB});
     assert_eq!(heir.ctl::<Value>(&["drain", "node1"]).await?, total);
 

@@ -30,7 +30,8 @@ async fn an_object_is_copied_to_its_secondary_only_once_it_is_hit() -> Result<()
 
     entry.get("/once").expect(file).await?;
     let miss = entry.get("/hit").expect(file).await?;
-    let (owner, door) = (&primary.name, &entry.name);
+    let owner = &primary.name;
+    let door = &entry.name;
     let members =
         format!("{owner}; fwd=uri-miss; fwd-status=200; stored, {door}; fwd=uri-miss; detail=peer");
     assert_eq!(miss.header("cache-status"), members);

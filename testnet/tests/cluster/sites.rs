@@ -10,10 +10,8 @@ use crate::plain_origin;
 
 #[tokio::test]
 async fn sites_are_chosen_by_host_and_prefix_and_share_nothing() -> Result<()> {
-    let (good, gone) = (
-        plain_origin().await?,
-        Origin::start(async |_| Reply::text("").status(404).max_age(60)).await?,
-    );
+    let good = plain_origin().await?;
+    let gone = Origin::start(async |_| Reply::text("").status(404).max_age(60)).await?;
     let config = format!(
         "sites.a = {{ origins = '{0}', hosts = 'a.example' }}
          sites.b = {{ origins = '{1}', hosts = '*.b.example' }}
@@ -36,7 +34,8 @@ async fn sites_are_chosen_by_host_and_prefix_and_share_nothing() -> Result<()> {
 
 #[tokio::test]
 async fn shoal_is_a_proxy_for_listed_hosts_and_no_others() -> Result<()> {
-    let (origin, bystander) = (plain_origin().await?, plain_origin().await?);
+    let origin = plain_origin().await?;
+    let bystander = plain_origin().await?;
     let cluster = Cluster::before(&origin).start(1).await?;
     let send = |line: String| {
         raw(
@@ -59,7 +58,8 @@ async fn shoal_is_a_proxy_for_listed_hosts_and_no_others() -> Result<()> {
 
 #[tokio::test]
 async fn origins_are_tried_in_order_and_a_write_is_never_sent_twice() -> Result<()> {
-    let (dead, good) = (plain_origin().await?, plain_origin().await?);
+    let dead = plain_origin().await?;
+    let good = plain_origin().await?;
     let failing = Origin::start(async |_| Reply::text("").status(503)).await?;
     dead.stop();
     let origins = format!("{},{},{}", dead.url, failing.url, good.url);

@@ -57,7 +57,8 @@ async fn up_kills_restarts_and_adds_nodes_and_cleans_up() -> Result<()> {
             );
         }
     };
-    let (url, dir) = (after("curl -i ").await?, after("Logs are in ").await?);
+    let url = after("curl -i ").await?;
+    let dir = after("Logs are in ").await?;
     assert!(Call::new("GET", &url).await?.text().contains("origin fetch 1"));
 
     keyboard.write_all(b"kill 2\nrestart 2\nadd\n").await?;

@@ -8,7 +8,8 @@ use crate::plain_origin;
 async fn every_documented_admin_route_needs_the_token() -> Result<()> {
     let origin = plain_origin().await?;
     let cluster = Cluster::before(&origin).start(1).await?;
-    let (node, token) = (cluster.node(0), cluster.node(0).token()?);
+    let node = cluster.node(0);
+    let token = cluster.node(0).token()?;
     let spans = include_str!("../../../docs/api.md").split('`');
     let routes: Vec<_> = spans
         .filter_map(|span| span.split_once(" /v1/"))
@@ -39,14 +40,17 @@ async fn every_documented_admin_route_needs_the_token() -> Result<()> {
 
 #[tokio::test]
 async fn no_secret_reaches_a_log_a_status_or_a_metric() -> Result<()> {
-    let (origin, dir) = (plain_origin().await?, tempfile::tempdir()?);
-    let (credentials, access) = (dir.path().join("credentials"), dir.path().join("access"));
+    let origin = plain_origin().await?;
+    let dir = tempfile::tempdir()?;
+    let credentials = dir.path().join("credentials");
+    let access = dir.path().join("access");
     std::fs::write(&credentials, "Bearer for-the-origin")?;
     let plan = Cluster::before(&origin)
         .set("log.level", "debug")
         .site("credentials_file", credentials.display());
     let cluster = plan.set("log.access_file", access.display()).start(2).await?;
-    let (node, token) = (cluster.node(0), cluster.node(0).token()?);
+    let node = cluster.node(0);
+    let token = cluster.node(0).token()?;
 
     node.get("/a").header("authorization", "of-a-client").header("cookie", "of-a-client").await?;
     node.request("PURGE", "/a").header("authorization", format!("Bearer {token}")).await?;

@@ -28,8 +28,8 @@ async fn start_on(volume: &Volume, plan: Plan, nodes: usize) -> Result<Cluster> 
 
 async fn warnings_of(node: &Node) -> Result<String> {
     let status: Status = node.api("/v1/status").await?;
-    let own = status.nodes.into_iter().filter(|it| it.member.name == node.name);
-    Ok(own.flat_map(|it| it.report).flat_map(|report| report.warnings).collect())
+    let own = status.nodes.into_iter().filter(|status| status.member.name == node.name);
+    Ok(own.flat_map(|status| status.report).flat_map(|report| report.warnings).collect())
 }
 
 #[tokio::test]

@@ -19,7 +19,8 @@ async fn a_list_is_prefetched_onto_its_owners_and_listed_page_by_page() -> Resul
     })
     .await?;
     let cluster = Cluster::before(&origin).start(3).await?;
-    let (node, list) = (cluster.node(0), cluster.dir().join("list").display().to_string());
+    let node = cluster.node(0);
+    let list = cluster.dir().join("list").display().to_string();
     let paths: Vec<_> = (0..30).flat_map(|n| [format!("/a/{n}"), format!("/b/{n}")]).collect();
     fs::write(&list, format!("\u{feff}# all\r\n\r\n{}\r\n", paths.join("\r\n")))?;
 
@@ -35,8 +36,8 @@ async fn a_list_is_prefetched_onto_its_owners_and_listed_page_by_page() -> Resul
     assert_eq!(failures.status.code(), Some(1));
 
     node.purge(&["/a/0"]).await?;
-    let (mut page, mut listed) =
-        (node.ctl::<ObjectPage>(&["ls", "/a/", "--limit", "7"]).await?, Vec::new());
+    let mut page = node.ctl::<ObjectPage>(&["ls", "/a/", "--limit", "7"]).await?;
+    let mut listed = Vec::new();
     while let Some(next) = &page.next {
         assert_eq!(page.objects.len(), 7);
         listed.extend(page.objects.iter().map(|object| object.path.clone()));
@@ -79,7 +80,8 @@ async fn top_shows_rates_the_hottest_objects_and_recent_purges() -> Result<()> {
     let has_counted = async || {
         let activity: Activity = cluster.node(1).api("/v1/activity").await?;
         let requests: f64 = activity.history.iter().map(|rates| rates.requests).sum();
-        Ok(requests > 40.0 && activity.hottest.iter().map(|it| &it.path).eq(["/hot", "/lukewarm"]))
+        Ok(requests > 40.0
+            && activity.hottest.iter().map(|object| &object.path).eq(["/hot", "/lukewarm"]))
     };
     eventually("it is all counted", has_counted).await?;
     let screen = String::from_utf8(cluster.node(2).shoalctl(&["top"])?.output().await?.stdout)?;
@@ -101,7 +103,8 @@ async fn the_access_log_keeps_text_as_text_and_follows_a_rotation() -> Result<()
     };
     let cluster =
         Cluster::configured(config("combined")).set("log.format", "json").start(1).await?;
-    let (node, path) = (cluster.node(0), cluster.dir().join("access"));
+    let node = cluster.node(0);
+    let path = cluster.dir().join("access");
     let logged = async || {
         node.get("/a?b").header("user-agent", "x\" \"é").await?;
         eventually("a line is written", async || Ok(fs::read_to_string(&path)?.ends_with('\n')))
@@ -128,7 +131,8 @@ async fn the_access_log_keeps_text_as_text_and_follows_a_rotation() -> Result<()
 
 #[tokio::test]
 async fn an_access_log_that_takes_nothing_holds_up_no_request() -> Result<()> {
-    let (origin, dir) = (plain_origin().await?, tempfile::tempdir()?);
+    let origin = plain_origin().await?;
+    let dir = tempfile::tempdir()?;
     let pipe = dir.path().join("unread");
     rustix::fs::mkfifoat(rustix::fs::CWD, &pipe, rustix::fs::Mode::RWXU)?;
     let cluster = Cluster::before(&origin).set("log.access_file", pipe.display()).start(1).await?;

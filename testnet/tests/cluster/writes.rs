@@ -13,7 +13,8 @@ const NEVER: &str = "1h";
 /// Counts the writes to each book. `/books/N` says that book's count, and other pages the total.
 async fn shop() -> Result<Origin> {
     let answer = async |seen: Seen, writes: Arc<Mutex<HashMap<String, u64>>>| {
-        let (book, mut writes) = (seen.path.split('/').nth(2).map(String::from), writes.lock());
+        let book = seen.path.split('/').nth(2).map(String::from);
+        let mut writes = writes.lock();
         match (seen.method.is_safe(), book) {
             (true, Some(book)) => Reply::text(writes.get(&book).unwrap_or(&0)).max_age(3600),
             (true, None) => Reply::text(writes.values().sum::<u64>())
@@ -45,7 +46,12 @@ async fn everyone_reads(cluster: &Cluster, path: &str, text: &str) -> Result<()>
 
 async fn published(node: &Node) -> Result<u64> {
     let status: Status = node.api("/v1/status").await?;
-    Ok(status.nodes.iter().flat_map(|node| &node.report).map(|it| it.invalidation.published).sum())
+    Ok(status
+        .nodes
+        .iter()
+        .flat_map(|node| &node.report)
+        .map(|report| report.invalidation.published)
+        .sum())
 }
 
 #[tokio::test]

@@ -84,9 +84,9 @@ async fn a_mixed_cluster_fills_copies_purges_and_drains_under_load() -> Result<(
             site.warm(&cluster, object..object + 1).await?;
         }
         // One of each release, each at the request of the other.
-        for (leaver, asker) in [(0, 3), (2, 1)] {
+        for (leaver, requester) in [(0, 3), (2, 1)] {
             let name = &cluster.node(leaver).name;
-            let drained: Value = cluster.node(asker).ctl(&["drain", name]).await?;
+            let drained: Value = cluster.node(requester).ctl(&["drain", name]).await?;
             assert!(drained["objects"].as_u64() > Some(0), "{drained}");
             load.goes_on().await?;
         }

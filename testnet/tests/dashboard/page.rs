@@ -159,7 +159,7 @@ impl Page {
 
         let is_expected = |entry: &Value| {
             let text = entry["text"].as_str().unwrap_or_default();
-            entry["source"] == "network" && expected.iter().any(|it| text.contains(it))
+            entry["source"] == "network" && expected.iter().any(|message| text.contains(message))
         };
         let log = self.events("Log.entryAdded").map(|event| &event["entry"]);
         let complaints: Vec<_> = log

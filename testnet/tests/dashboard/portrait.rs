@@ -78,8 +78,8 @@ fn shop(request: &Seen) -> Reply {
 
 /// Waves of shoppers, most of whom want the same few things.
 async fn go_shopping(cluster: &Cluster, seconds: u32) -> Result<()> {
-    let (mut random, mut pace) =
-        (StdRng::seed_from_u64(1), interval(Duration::from_secs(1) / TICKS_A_SECOND));
+    let mut random = StdRng::seed_from_u64(1);
+    let mut pace = interval(Duration::from_secs(1) / TICKS_A_SECOND);
     pace.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for tick in 0..seconds * TICKS_A_SECOND {
         pace.tick().await;
@@ -89,7 +89,7 @@ async fn go_shopping(cluster: &Cluster, seconds: u32) -> Result<()> {
         let shoppers = 26.0 + 6.0 * (f64::from(tick) / 70.0).sin() + random.random_range(-6.0..6.0);
         let requests = (0..shoppers as usize).map(|n| {
             let rank = 600_f64.powf(random.random::<f64>().powf(1.5)) as usize - 1;
-            let path = FRONT.get(rank).map_or(format!("/products/{rank}"), |it| it.0.into());
+            let path = FRONT.get(rank).map_or(format!("/products/{rank}"), |page| page.0.into());
             cluster.node(n).get(&path).into_future()
         });
         assert!(try_join_all(requests).await?.iter().all(|got| got.status == 200));

@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    Asker, CacheRules, Freshness, ReplyKind, Unstorable, can_be_package,
+    CacheRules, Freshness, ReplyKind, Requester, Unstorable, can_be_package,
     directives::ResponseDirectives, judge, storing::stated_lifetime,
 };
 
@@ -34,7 +34,7 @@ pub struct RulesId(u64);
 #[derive(Clone, Copy, Debug)]
 pub struct OriginReply<'a> {
     pub path: &'a str,
-    pub asker: Asker,
+    pub requester: Requester,
     /// The origin was asked for a range.
     pub had_range: bool,
     pub status: StatusCode,
@@ -172,7 +172,7 @@ pub fn admit(
         return Err(NotStored::NotAPackage);
     }
 
-    let mut freshness = judge(reply.asker, reply.status, reply.headers, &rules.cache, now)
+    let mut freshness = judge(reply.requester, reply.status, reply.headers, &rules.cache, now)
         .map_err(NotStored::Forbidden)?;
     let is_error = !displaces(reply.status, reply.headers, rules);
     if is_error && (rules.is_mirror || reply.had_range || reply.has_incumbent) {
@@ -185,7 +185,7 @@ pub fn admit(
     }
 
     let is_for_all = is_declared_shareable(reply.headers, now);
-    if reply.asker.has_cookies && !is_for_all {
+    if reply.requester.has_cookies && !is_for_all {
         return personal(reply, kind, freshness);
     }
     let was_fresh = !freshness.lifetime.is_zero();

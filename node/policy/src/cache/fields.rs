@@ -33,7 +33,8 @@ pub(super) fn leaves_quote_open(line: &[u8]) -> bool {
 
 /// Takes each byte of a line in turn, and says whether a quoted string is open after it.
 fn quote_tracker() -> impl FnMut(u8) -> bool {
-    let (mut quoted, mut escaped) = (false, false);
+    let mut quoted = false;
+    let mut escaped = false;
     move |byte| {
         let literal = std::mem::take(&mut escaped);
         match byte {
@@ -76,9 +77,12 @@ pub fn date(headers: &HeaderMap, name: &HeaderName) -> Option<SystemTime> {
 
 fn recase(date: &str) -> String {
     let mut in_word = false;
-    let letters = date.chars().map(|c| match std::mem::replace(&mut in_word, c.is_alphabetic()) {
-        true => c.to_ascii_lowercase(),
-        false => c.to_ascii_uppercase(),
+    let letters = date.chars().map(|c| {
+        if std::mem::replace(&mut in_word, c.is_alphabetic()) {
+            c.to_ascii_lowercase()
+        } else {
+            c.to_ascii_uppercase()
+        }
     });
     letters.collect::<String>().replace("Gmt", "GMT")
 }

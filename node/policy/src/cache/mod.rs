@@ -25,5 +25,8 @@ pub use package::{can_be_package, is_labelled_page, is_mislabelled_as_page};
 pub use range::{ContentRange, RangeRequest, RangeSpec};
 pub use reply::{ReplyKind, may_be_unlabelled_slice, names_a_slice, unasked_transfer_coding};
 pub use reuse::{EntryState, Purpose, Reader, Validity, reuse};
-pub use storing::{Asker, CacheRules, SetCookie, Unstorable, judge, stored_fields};
+pub use storing::{CacheRules, Requester, SetCookie, Unstorable, judge, stored_fields};
 pub use vary::{Variant, Vary, normalise_accept_encoding};
+
+#[deprecated = "use `Requester`"]
+pub type Asker = Requester;

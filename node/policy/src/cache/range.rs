@@ -23,7 +23,8 @@ impl RangeSpec {
             (b"", [_, length @ ..]) => fields::number(length).map(Self::Suffix),
             (start, [_]) => Some(Self::From { start: fields::number(start)?, end: None }),
             (start, last) => {
-                let (start, last) = (fields::number(start)?, fields::number(&last[1..])?);
+                let start = fields::number(start)?;
+                let last = fields::number(&last[1..])?;
                 (start <= last).then_some(Self::From { start, end: last.checked_add(1) })
             }
         }

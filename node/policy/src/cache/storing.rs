@@ -43,7 +43,7 @@ pub struct CacheRules {
 
 /// What in a request bears on sharing its response.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
-pub struct Asker {
+pub struct Requester {
     pub authorized: bool,
     pub has_cookies: bool,
 }
@@ -77,7 +77,7 @@ impl Unstorable {
 
 /// Decides on a response that arrived at `now`. A 206 is judged as the 200 that it is part of.
 pub fn judge(
-    asker: Asker,
+    requester: Requester,
     status: StatusCode,
     headers: &HeaderMap,
     rules: &CacheRules,
@@ -86,7 +86,7 @@ pub fn judge(
     let directives = ResponseDirectives::parse(headers);
     let public = directives.public || directives.s_maxage.is_some() || directives.must_revalidate;
     check_shareable(status, headers, &directives, rules)?;
-    if asker.authorized && !public {
+    if requester.authorized && !public {
         return Err(Unstorable::Authorization);
     }
 
@@ -100,7 +100,7 @@ pub fn judge(
         };
         let may_guess = is_heuristically_cacheable(status) || directives.public;
         // A page that says nothing about caching, made for a client with cookies, may be personal.
-        let trusted = directives.public || !asker.has_cookies;
+        let trusted = directives.public || !requester.has_cookies;
         configured.or_else(|| may_guess.then(|| guess(headers, now, rules, trusted)))
     });
 

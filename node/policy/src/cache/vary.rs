@@ -72,7 +72,7 @@ impl Vary {
         let wanted = self.variant(request);
         let is_favourite = |language: &HeaderValue| {
             favourite_language(request)
-                .is_some_and(|it| it.eq_ignore_ascii_case(language.as_bytes()))
+                .is_some_and(|start| start.eq_ignore_ascii_case(language.as_bytes()))
         };
         wanted == stored
             || (wanted.0[..LANGUAGE] == stored.0[..LANGUAGE]
@@ -84,7 +84,8 @@ impl Vary {
 fn favourite_language(request: &HeaderMap) -> Option<&[u8]> {
     let mut ranked: Vec<_> = weighted(request, &header::ACCEPT_LANGUAGE).collect();
     ranked.sort_by(|a, b| b.1.total_cmp(&a.1));
-    let (best, next) = (ranked.first()?, ranked.get(1).map_or(0.0, |next| next.1));
+    let best = ranked.first()?;
+    let next = ranked.get(1).map_or(0.0, |next| next.1);
     (best.1 > next).then_some(best.0)
 }
 

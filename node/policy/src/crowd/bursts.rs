@@ -11,7 +11,7 @@ use super::{Demand, History};
 /// Spreading cannot help fewer clients than this on each node. So one client is never a burst.
 const CLIENTS_PER_NODE: f64 = 2.0;
 /// How long demand must be lower before a burst narrows or ends.
-const PATIENCE: Duration = Duration::from_secs(15);
+const COOL_DOWN: Duration = Duration::from_secs(15);
 /// The share of its spare bandwidth that a node is planned to use.
 const PLANNED: f64 = 0.8;
 /// 1 Gbit/s, for a node whose bandwidth is not stated.
@@ -62,13 +62,15 @@ struct Spreading {
 
 impl Thresholds {
     fn new(history: &History, bandwidth: Option<f64>) -> Option<Self> {
-        let (forecast, cap) = (history.forecast(), bandwidth.unwrap_or(f64::INFINITY));
+        let forecast = history.forecast();
+        let cap = bandwidth.unwrap_or(f64::INFINITY);
         let above = |deviations: f64| {
             forecast
                 .map(|(normal, deviation)| (normal + deviations * deviation).min(cap))
                 .or(bandwidth)
         };
-        let (forecast, capacity) = (forecast.map(|it| it.0), bandwidth.unwrap_or(USUAL_BANDWIDTH));
+        let forecast = forecast.map(|forecast| forecast.0);
+        let capacity = bandwidth.unwrap_or(USUAL_BANDWIDTH);
         let spare = (capacity - forecast.unwrap_or(0.0)).max(capacity / 4.0);
         Some(Self { forecast, node: above(4.0)?, object: above(3.0)?, share: PLANNED * spare })
     }
@@ -102,8 +104,9 @@ impl<K: Hash + Eq + Copy> Bursts<K> {
         self.node.take_if(|episode| episode.is_over(node.rate, elapsed));
         let thresholds = self.thresholds;
         self.objects.retain(|key, spreading| {
-            let demand = objects.get(key).map(|it| it.1).unwrap_or_default();
-            spreading.narrow(thresholds.map_or(1, |it| it.width_for(demand)), elapsed);
+            let demand = objects.get(key).map(|demand| demand.1).unwrap_or_default();
+            spreading
+                .narrow(thresholds.map_or(1, |thresholds| thresholds.width_for(demand)), elapsed);
             !spreading.episode.is_over(demand.rate, elapsed)
         });
 
@@ -173,7 +176,7 @@ impl Episode {
         // Demand decays, and would never quite reach a threshold of zero.
         self.below_for =
             if rate > self.threshold.max(1.0) { Duration::ZERO } else { self.below_for + elapsed };
-        self.below_for >= PATIENCE
+        self.below_for >= COOL_DOWN
     }
 }
 
@@ -181,8 +184,9 @@ impl Spreading {
     fn narrow(&mut self, needed: usize, elapsed: Duration) {
         self.too_wide_for =
             if needed < self.width { self.too_wide_for + elapsed } else { Duration::ZERO };
-        if self.too_wide_for >= PATIENCE {
-            (self.width, self.too_wide_for) = (needed.max(self.width / 2), Duration::ZERO);
+        if self.too_wide_for >= COOL_DOWN {
+            self.width = needed.max(self.width / 2);
+            self.too_wide_for = Duration::ZERO;
         }
     }
 }

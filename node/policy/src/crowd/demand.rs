@@ -28,7 +28,7 @@ pub struct Demand {
 
 /// A request for `bytes` of an object that has `length`.
 #[derive(Clone, Copy, Debug)]
-pub struct Wish {
+pub struct CountedRequest {
     pub client: ClientId,
     pub bytes: u64,
     pub length: u64,
@@ -71,8 +71,8 @@ impl<K: Hash + Eq + Copy> Meter<K> {
     }
 
     /// Returns the object's demand, this request included.
-    pub fn count(&mut self, key: K, wish: Wish, now: Stamp) -> Demand {
-        let added = self.pair(key, wish.client).count(wish, now);
+    pub fn count(&mut self, key: K, counted: CountedRequest, now: Stamp) -> Demand {
+        let added = self.pair(key, counted.client).count(counted, now);
         self.total = self.total + added;
         let mut newcomer = Tracked::default();
         if self.objects.len() >= self.capacity && !self.objects.contains_key(&key) {
@@ -120,16 +120,17 @@ impl<K: Hash + Eq + Copy> Meter<K> {
 }
 
 impl Pair {
-    fn count(&mut self, wish: Wish, now: Stamp) -> Demand {
+    fn count(&mut self, counted: CountedRequest, now: Stamp) -> Demand {
         let is_over = |began: Stamp, time| began == Stamp::NEVER || now.since(began) >= time;
         let is_new = is_over(self.met, ACQUAINTANCE);
         if is_new {
             self.met = now;
         }
         if is_over(self.window_began, WINDOW) {
-            (self.window_began, self.counted) = (now, 0);
+            self.window_began = now;
+            self.counted = 0;
         }
-        let bytes = wish.bytes.min(wish.length.saturating_sub(self.counted));
+        let bytes = counted.bytes.min(counted.length.saturating_sub(self.counted));
         self.counted += bytes;
         Demand { rate: bytes as f64 / WINDOW.as_secs_f64(), clients: u8::from(is_new).into() }
     }

@@ -76,7 +76,7 @@ impl Pins {
         });
         matching
             .max_by_key(|(pattern, _)| (!pattern.is_prefix, pattern.target.len()))
-            .map(|it| it.1)
+            .map(|pin| pin.1)
     }
 
     /// Equal for equal sets of pins.

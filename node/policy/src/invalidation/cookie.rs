@@ -70,8 +70,10 @@ impl OwnWrites {
         self.0.retain(|write| write.selector != selector);
         self.0.push(Write { selector, tou: now, until: now + lasts });
         while self.0.len() > MAX_WRITES {
-            let (first, second) = (self.0.remove(0), self.0[0]);
-            let (tou, until) = (first.tou.max(second.tou), first.until.max(second.until));
+            let first = self.0.remove(0);
+            let second = self.0[0];
+            let tou = first.tou.max(second.tou);
+            let until = first.until.max(second.until);
             self.0[0] = Write { selector: Fingerprint::ALL, tou, until };
         }
     }
@@ -89,7 +91,8 @@ impl OwnWrites {
             std::iter::once(issuer.0).chain(words).flat_map(u64::to_le_bytes).collect();
         bytes.extend(sign(key, &bytes));
         let lasts = self.0.iter().map(|write| write.until.since(now)).max().unwrap_or_default();
-        let (value, seconds) = (BASE64.encode(bytes), lasts.as_secs() + 1);
+        let value = BASE64.encode(bytes);
+        let seconds = lasts.as_secs() + 1;
         format!("{COOKIE_NAME}={value}; Max-Age={seconds}; Path=/; HttpOnly; SameSite=Lax")
     }
 }
@@ -104,7 +107,8 @@ fn sign(key: &CookieKey, payload: &[u8]) -> [u8; 16] {
 pub fn take_cookie(request: &mut HeaderMap) -> Option<Vec<u8>> {
     let lines = request.get_all(header::COOKIE).into_iter().map(HeaderValue::as_bytes);
     let pairs = lines.flat_map(|line| line.split(|&byte| byte == b';')).map(<[u8]>::trim_ascii);
-    let (mut ours, mut others) = (None, Vec::new());
+    let mut ours = None;
+    let mut others = Vec::new();
     for pair in pairs {
         match pair.strip_prefix(COOKIE_NAME.as_bytes()) {
             Some([b'=', value @ ..]) => ours = Some(value.to_vec()),

@@ -161,9 +161,12 @@ impl Marks {
     /// Those marks are left out. The peer's word on them is better than this node's, whose times
     /// may have been blurred by a reboot, and whose doubts are about what it stored itself.
     pub fn bar_beyond(&self, subject: &Subject<'_>, acknowledged: Epoch) -> Bar {
-        let unknown = |update: Update| match update.is_waiting || update.learnt > acknowledged.0 {
-            true => update.tou,
-            false => Stamp::NEVER,
+        let unknown = |update: Update| {
+            if update.is_waiting || update.learnt > acknowledged.0 {
+                update.tou
+            } else {
+                Stamp::NEVER
+            }
         };
         let mut bar = Bar::default();
         for fingerprint in self.selectors_of(subject) {
@@ -227,9 +230,10 @@ impl Marks {
         }
         self.note_dropped(tou, Epoch(update.learnt));
         let fold = self.fold_of(fingerprint);
-        let retired = match update.learnt <= swept.0 && !update.is_needed {
-            true => Retired::Forgotten,
-            false => Retired::Folded(fold, self.raise_fold(fold, tou)),
+        let retired = if update.learnt <= swept.0 && !update.is_needed {
+            Retired::Forgotten
+        } else {
+            Retired::Folded(fold, self.raise_fold(fold, tou))
         };
         *update = Update::default();
         drop(updates);

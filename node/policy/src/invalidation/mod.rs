@@ -3,7 +3,7 @@
 //! A [`Mark`] is a selector with a time of update, TOU. An entry has a time of request, TOR: when
 //! the origin request that vouches for it began. One rule decides everything: **an entry is dead
 //! if a matching mark has TOU ≥ TOR.** [`Marks`] applies that rule. The [`Ledger`] holds marks
-//! back for their TTI, numbers them, and trades them with peers until all have them.
+//! back for their TTI, numbers them, and exchanges them with peers until all have them.
 
 mod absences;
 mod catch_up;
@@ -12,9 +12,9 @@ mod ledger;
 mod log;
 mod marks;
 mod selector;
+mod sync;
 mod tags;
 mod template;
-mod trade;
 
 pub use absences::{Absences, CATCH_UP_TIMEOUT, Overdue};
 pub use catch_up::CatchUp;
@@ -23,6 +23,9 @@ pub use ledger::{Delay, Exchange, Imported, Ledger, Limits, Position, Row, RowKe
 pub use log::{LogId, Seq, VersionVector};
 pub use marks::{Bar, Epoch, Marks, Verdict};
 pub use selector::{Fingerprint, Mark, Selector, Strength, Subject};
+pub use sync::{Aim, Outcome, PeerSync, Progress};
 pub use tags::{invalidated_tags, response_tags};
 pub use template::{Conflicts, TemplateError, WriteRule};
-pub use trade::{Aim, Outcome, Progress, Trade};
+
+#[deprecated = "use `PeerSync`"]
+pub type Trade = PeerSync;

@@ -83,9 +83,8 @@ impl Conflicts {
         let mut tags = Vec::new();
         for write in self.writes.iter().filter(|write| write.method == method) {
             let Some(values) = write.template.bind(target) else { continue };
-            tags.extend(write.spoils.iter().map(|&(read, same)| match same {
-                true => self.reads[read].tag(&values),
-                false => self.reads[read].text.clone(),
+            tags.extend(write.spoils.iter().map(|&(read, same)| {
+                if same { self.reads[read].tag(&values) } else { self.reads[read].text.clone() }
             }));
         }
         tags
@@ -110,7 +109,8 @@ impl Write {
             match reads[index].parameters().find(lacking) {
                 None => Ok((index, same)),
                 Some(name) => {
-                    let (read, name) = (read.clone(), name.to_owned());
+                    let read = read.clone();
+                    let name = name.to_owned();
                     Err(TemplateError::UnknownParameter { write: write(), read, name })
                 }
             }

@@ -1,7 +1,7 @@
 //! The crowd detectors under a virtual clock. With `--nocapture`, the long runs print their figures.
 #![cfg(test)]
 
-mod lookout;
+mod detector;
 mod parts;
 mod seasons;
 mod traffic;

@@ -4,21 +4,24 @@ use std::{num::NonZeroU16, time::Duration};
 
 use shoal_policy::{
     Stamp,
-    crowd::{Bursts, ClientId, Condition, History, Meter, Pattern, Pins, Spread, Targets, Wish},
+    crowd::{
+        Bursts, ClientId, Condition, CountedRequest, History, Meter, Pattern, Pins, Spread, Targets,
+    },
 };
 
 const START: Stamp = Stamp(1 << 40);
 const SECOND: Duration = Duration::from_secs(1);
 
-fn whole(client: u64, length: u64) -> Wish {
-    Wish { client: ClientId(client), bytes: length, length }
+fn whole(client: u64, length: u64) -> CountedRequest {
+    CountedRequest { client: ClientId(client), bytes: length, length }
 }
 
 #[test]
 fn a_download_manager_counts_once_and_is_never_a_burst() {
     let thresholds = Bursts::<u8>::new(History::default(), Some(1e6)).thresholds().unwrap();
-    let (mut manager, mut plain) = (Meter::new(8), Meter::new(8));
-    let part = Wish { bytes: 1 << 28, ..whole(1, 1 << 32) };
+    let mut manager = Meter::new(8);
+    let mut plain = Meter::new(8);
+    let part = CountedRequest { bytes: 1 << 28, ..whole(1, 1 << 32) };
     let once = plain.count(0, whole(1, 1 << 32), START);
     assert_eq!(
         (0..100).map(|_| manager.count(0, part, START)).last().unwrap().rate.round(),

@@ -29,9 +29,12 @@ fn update(bursts: &mut Bursts<&'static str>, second: u64, usual: f64, crowd: f64
 
 #[test]
 fn in_eight_weeks_every_burst_is_found_early_and_no_other_object_is_blamed() {
-    let (mut traffic, mut bursts) =
-        (Traffic::new(), Bursts::new(History::default(), Some(BANDWIDTH)));
-    let (mut leads, mut found_at, mut false_alarms, mut crowds) = (Vec::new(), None, 0, 0);
+    let mut traffic = Traffic::new();
+    let mut bursts = Bursts::new(History::default(), Some(BANDWIDTH));
+    let mut leads = Vec::new();
+    let mut found_at = None;
+    let mut false_alarms = 0;
+    let mut crowds = 0;
     for second in (0..8 * WEEK).step_by(STEP as usize) {
         // The node is down for three hours every nine days, and starts again from what it saved.
         if (4 * DAY..4 * DAY + 3 * HOUR).contains(&(second % (9 * DAY))) {
@@ -90,7 +93,8 @@ fn the_forecast_prefers_weeks_to_days_and_days_to_the_latest_and_ignores_one_out
         }
         history.forecast().map(|(rate, _)| slots - rate as u64)
     };
-    let (day, week) = (DAY / 300, WEEK / 300);
+    let day = DAY / 300;
+    let week = WEEK / 300;
     assert_eq!(slots_back(2, None), None);
     assert_eq!(slots_back(100, None), Some(2));
     assert_eq!(slots_back(4 * day, None), Some(2 * day));
@@ -100,8 +104,8 @@ fn the_forecast_prefers_weeks_to_days_and_days_to_the_latest_and_ignores_one_out
 
 #[test]
 fn a_long_burst_stays_out_of_the_history_and_ends_where_it_began() {
-    let (mut traffic, mut bursts) =
-        (Traffic::new(), Bursts::new(History::default(), Some(BANDWIDTH)));
+    let mut traffic = Traffic::new();
+    let mut bursts = Bursts::new(History::default(), Some(BANDWIDTH));
     let mut clock = (0..).step_by(STEP as usize);
     let mut run = |bursts: &mut Bursts<_>, time: u64, level: f64, crowd: f64| {
         for second in clock.by_ref().take((time / STEP) as usize) {
@@ -114,7 +118,7 @@ fn a_long_burst_stays_out_of_the_history_and_ends_where_it_began() {
 
     run(&mut bursts, 2 * HOUR, 3.0, 2.0 * PEAK);
     assert!(bursts.thresholds().unwrap().object > 2.0 * PEAK, "it would not begin now");
-    assert_eq!(bursts.widths().map(|it| it.0).collect::<Vec<_>>(), ["release"]);
+    assert_eq!(bursts.widths().map(|width| width.0).collect::<Vec<_>>(), ["release"]);
     run(&mut bursts, 60, 1.0, PEAK / 2.0);
     assert_eq!(bursts.widths().count(), 0);
 }

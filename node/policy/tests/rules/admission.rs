@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 use shoal_policy::cache::{
-    Asker, CacheRules, NotStored, OriginReply, RangeSpec, ReplyKind, SetCookie, StorageRules,
+    CacheRules, NotStored, OriginReply, RangeSpec, ReplyKind, Requester, SetCookie, StorageRules,
     Unstorable, admit, can_be_package, may_be_unlabelled_slice, readmit, unasked_transfer_coding,
 };
 
@@ -15,7 +15,7 @@ fn status(code: u16) -> StatusCode {
 pub(crate) fn reply(code: u16, headers: &http::HeaderMap) -> OriginReply<'_> {
     OriginReply {
         path: "/a.whl",
-        asker: Asker::default(),
+        requester: Requester::default(),
         had_range: false,
         status: status(code),
         headers,
@@ -50,7 +50,9 @@ fn an_error_is_kept_only_where_there_is_nothing_better() {
     let forgiving =
         StorageRules { cache: CacheRules { negative_ttl: Some(secs(5)), ..site.cache }, ..mirror };
     let headers = fields("cache-control: max-age=60");
-    let (nothing, incumbent, range) = ((false, false), (true, false), (false, true));
+    let nothing = (false, false);
+    let incumbent = (true, false);
+    let range = (false, true);
     for (rules, code, (has_incumbent, had_range), expected) in [
         (site, 502, nothing, Ok(60)),
         (site, 502, incumbent, Err(NotStored::Error)),
@@ -70,7 +72,8 @@ fn an_error_is_kept_only_where_there_is_nothing_better() {
         (forgiving, 404, incumbent, Ok(5)),
     ] {
         let reply = OriginReply { has_incumbent, had_range, ..reply(code, &headers) };
-        let lifetime = admit(&reply, &rules, now()).map(|it| it.freshness.lifetime.as_secs());
+        let lifetime =
+            admit(&reply, &rules, now()).map(|ruling| ruling.freshness.lifetime.as_secs());
         assert_eq!(lifetime, expected, "{reply:?} {rules:?}");
     }
 }

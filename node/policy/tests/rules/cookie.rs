@@ -39,7 +39,10 @@ fn latest(writes: &OwnWrites, target: &str) -> Stamp {
 #[test]
 fn a_cookie_speaks_for_its_writes_and_no_others() {
     let writes = decode(&value(2), &[OTHER_KEY, KEY], 500);
-    assert_eq!(["/0", "/1", "/2"].map(|it| latest(&writes, it)), [at(100), at(101), Stamp::NEVER]);
+    assert_eq!(
+        ["/0", "/1", "/2"].map(|target| latest(&writes, target)),
+        [at(100), at(101), Stamp::NEVER]
+    );
 }
 
 #[test]
@@ -57,7 +60,7 @@ fn a_forged_cookie_is_as_good_as_none() {
 #[test]
 fn writes_expire_one_by_one_and_the_cookie_after_them() {
     let writes = decode(&value(2), &[KEY], 1100);
-    assert_eq!(["/0", "/1"].map(|it| latest(&writes, it)), [Stamp::NEVER, at(101)]);
+    assert_eq!(["/0", "/1"].map(|target| latest(&writes, target)), [Stamp::NEVER, at(101)]);
     assert!(decode(&value(2), &[KEY], 1101).is_empty());
     assert!(set_cookie(2).ends_with("; Max-Age=1001; Path=/; HttpOnly; SameSite=Lax"));
 }

@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 use shoal_policy::cache::{
-    Asker, CacheRules, Failure, Freshness, RequestDirectives, Usable::*, initial_age, judge,
+    CacheRules, Failure, Freshness, RequestDirectives, Requester, Usable::*, initial_age, judge,
 };
 
 use crate::{fields, now, secs};
@@ -11,7 +11,7 @@ use crate::{fields, now, secs};
 fn terms(more: &str) -> Freshness {
     let response = fields(&format!("cache-control: max-age=60, {more}"));
     let rules = CacheRules { stale_if_unreachable: secs(30), ..CacheRules::default() };
-    judge(Asker::default(), StatusCode::OK, &response, &rules, now()).expect("it can be stored")
+    judge(Requester::default(), StatusCode::OK, &response, &rules, now()).expect("it can be stored")
 }
 
 fn asking(directives: &str) -> RequestDirectives {

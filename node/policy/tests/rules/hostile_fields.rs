@@ -44,7 +44,8 @@ proptest! {
 
     #[test]
     fn the_cache_rules_survive_any_bytes(lines in vec(value(), 1..3)) {
-        let (mut headers, rules) = (everywhere(&lines), CacheRules::default());
+        let mut headers = everywhere(&lines);
+        let rules = CacheRules::default();
         let vary = HeaderValue::from_static("accept-encoding, accept-language, cookie, etag");
         Vary::of(&headers);
         headers.insert("vary", vary);
@@ -53,7 +54,7 @@ proptest! {
 
         let age = initial_age(&headers, secs(0), now());
         let request = RequestDirectives::parse(&headers);
-        if let Ok(terms) = judge(Asker::default(), StatusCode::OK, &headers, &rules, now()) {
+        if let Ok(terms) = judge(Requester::default(), StatusCode::OK, &headers, &rules, now()) {
             terms.covers(Failure::Error, age, &request);
             prop_assert!(terms.usable(age, &request) != Usable::Yes
                 || age < terms.lifetime || request.max_stale.is_some());

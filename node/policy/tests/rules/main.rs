@@ -21,7 +21,7 @@ use http::{HeaderMap, HeaderName};
 fn fields(text: &str) -> HeaderMap {
     let field = |line: &str| {
         let (name, value) = line.split_once(':').expect("a name and a value");
-        let value = match value.trim().strip_prefix('{').and_then(|it| it.strip_suffix('}')) {
+        let value = match value.trim().strip_prefix('{').and_then(|value| value.strip_suffix('}')) {
             Some(offset) => date(offset.parse().expect("a number of seconds")),
             None => value.trim().to_owned(),
         };

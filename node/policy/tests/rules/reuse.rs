@@ -2,24 +2,24 @@
 
 use proptest::{option, prelude::*, sample::select, test_runner::RngSeed};
 use shoal_policy::cache::{
-    Asker, CacheRules, EntryState, Failure, OriginReply, Purpose, Reader, ReplyKind,
-    RequestDirectives, StorageRules, Usable, Validity, admit, reuse,
+    CacheRules, EntryState, Failure, OriginReply, Purpose, Reader, ReplyKind, RequestDirectives,
+    Requester, StorageRules, Usable, Validity, admit, reuse,
 };
 
 use crate::{admission::reply, fields, now, secs};
 
-const ANONYMOUS: Asker = Asker { authorized: false, has_cookies: false };
-const WITH_COOKIES: Asker = Asker { authorized: false, has_cookies: true };
+const ANONYMOUS: Requester = Requester { authorized: false, has_cookies: false };
+const WITH_COOKIES: Requester = Requester { authorized: false, has_cookies: true };
 
 fn entry(
     code: u16,
     response: &str,
-    asker: Asker,
+    requester: Requester,
     rules: &StorageRules,
     age: u64,
 ) -> Option<EntryState> {
     let headers = fields(response);
-    let reply = OriginReply { asker, ..reply(code, &headers) };
+    let reply = OriginReply { requester, ..reply(code, &headers) };
     let ruling = admit(&reply, rules, now()).ok()?;
     Some(EntryState {
         ruling,
@@ -38,7 +38,8 @@ fn every_use_of_an_entry_follows_from_its_terms_and_its_validity() {
     let purposes =
         [Purpose::Answer(reader), Purpose::StandIn(reader, Failure::Error), Purpose::Copy];
     let response = "cache-control: max-age=60, stale-if-error=100";
-    let (yes, ask) = (Some(Yes), Some(AfterRevalidation));
+    let yes = Some(Yes);
+    let ask = Some(AfterRevalidation);
     for (code, age, validity, expected) in [
         (200, 10, Live, [yes, yes, yes]),
         (200, 100, Live, [ask, yes, yes]),
@@ -51,7 +52,11 @@ fn every_use_of_an_entry_follows_from_its_terms_and_its_validity() {
     ] {
         let stored = entry(code, response, ANONYMOUS, &StorageRules::default(), age).unwrap();
         let state = EntryState { validity, ..stored };
-        assert_eq!(purposes.map(|it| reuse(&state, it)), expected, "{code} {age} {validity:?}");
+        assert_eq!(
+            purposes.map(|purpose| reuse(&state, purpose)),
+            expected,
+            "{code} {age} {validity:?}"
+        );
     }
 }
 
@@ -60,7 +65,7 @@ fn what_may_differ_by_cookie_crosses_no_cookie_unchecked() {
     let cache = CacheRules { stale_while_revalidate: secs(60), ..CacheRules::default() };
     let rules = StorageRules { cache, ..StorageRules::default() };
     let directives = RequestDirectives::default();
-    for (filler, control, asker, is_reused) in [
+    for (filler, control, requester, is_reused) in [
         (ANONYMOUS, "", ANONYMOUS, true),
         (ANONYMOUS, "", WITH_COOKIES, false),
         (WITH_COOKIES, "", ANONYMOUS, false),
@@ -72,7 +77,7 @@ fn what_may_differ_by_cookie_crosses_no_cookie_unchecked() {
         let response = format!("etag: \"1\" \n cache-control: {control}");
         let state = entry(200, &response, filler, &rules, 10).unwrap();
         let reader = Reader {
-            has_cookies: asker.has_cookies,
+            has_cookies: requester.has_cookies,
             directives: &directives,
             has_waited_for_it: false,
         };
@@ -80,7 +85,7 @@ fn what_may_differ_by_cookie_crosses_no_cookie_unchecked() {
         assert_eq!(
             usable == Some(Usable::WhileRevalidating),
             is_reused,
-            "{filler:?} {control} {asker:?}"
+            "{filler:?} {control} {requester:?}"
         );
     }
 }
@@ -142,9 +147,9 @@ fn is_ever_reused(state: &EntryState, reader: Reader<'_>) -> bool {
         Purpose::StandIn(reader, Failure::Error),
         Purpose::StandIn(reader, Failure::Unreachable),
     ];
-    purposes
-        .into_iter()
-        .any(|it| matches!(reuse(state, it), Some(Usable::Yes | Usable::WhileRevalidating)))
+    purposes.into_iter().any(|purpose| {
+        matches!(reuse(state, purpose), Some(Usable::Yes | Usable::WhileRevalidating))
+    })
 }
 
 proptest! {

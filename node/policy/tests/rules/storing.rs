@@ -2,7 +2,7 @@
 
 use http::StatusCode;
 use shoal_policy::cache::{
-    Asker, CacheRules, SetCookie,
+    CacheRules, Requester, SetCookie,
     Unstorable::{self, *},
     judge, stored_fields,
 };
@@ -13,15 +13,20 @@ fn rules() -> CacheRules {
     CacheRules { max_heuristic: secs(1000), ..CacheRules::default() }
 }
 
-fn lifetime(asker: Asker, status: u16, text: &str, rules: CacheRules) -> Result<u64, Unstorable> {
+fn lifetime(
+    requester: Requester,
+    status: u16,
+    text: &str,
+    rules: CacheRules,
+) -> Result<u64, Unstorable> {
     let status = StatusCode::from_u16(status).expect("a status");
-    judge(asker, status, &fields(text), &rules, now()).map(|terms| terms.lifetime.as_secs())
+    judge(requester, status, &fields(text), &rules, now()).map(|terms| terms.lifetime.as_secs())
 }
 
 #[track_caller]
 fn expect_lifetimes(cases: &[(&str, Result<u64, Unstorable>)]) {
     for &(text, expected) in cases {
-        assert_eq!(lifetime(Asker::default(), 200, text, rules()), expected, "{text}");
+        assert_eq!(lifetime(Requester::default(), 200, text, rules()), expected, "{text}");
     }
 }
 
@@ -107,15 +112,19 @@ fn a_status_is_stored_only_if_it_says_something_about_the_resource() {
         (412, "cache-control: max-age=60", Err(Status)),
         (429, "cache-control: max-age=60", Err(Status)),
     ] {
-        assert_eq!(lifetime(Asker::default(), status, text, rules()), expected, "{status} {text}");
+        assert_eq!(
+            lifetime(Requester::default(), status, text, rules()),
+            expected,
+            "{status} {text}"
+        );
     }
 }
 
 #[test]
 fn what_may_be_personal_is_shared_only_with_permission() {
-    let authorized = Asker { authorized: true, has_cookies: false };
-    let with_cookies = Asker { authorized: false, has_cookies: true };
-    for (asker, text, expected) in [
+    let authorized = Requester { authorized: true, has_cookies: false };
+    let with_cookies = Requester { authorized: false, has_cookies: true };
+    for (requester, text, expected) in [
         (authorized, "cache-control: max-age=60", Err(Authorization)),
         (authorized, "cache-control: max-age=60, public", Ok(60)),
         (authorized, "cache-control: max-age=60, must-revalidate", Ok(60)),
@@ -123,7 +132,7 @@ fn what_may_be_personal_is_shared_only_with_permission() {
         (with_cookies, "last-modified: {-600}", Ok(0)),
         (with_cookies, "last-modified: {-600} \n cache-control: public", Ok(60)),
     ] {
-        assert_eq!(lifetime(asker, 200, text, rules()), expected, "{asker:?} {text}");
+        assert_eq!(lifetime(requester, 200, text, rules()), expected, "{requester:?} {text}");
     }
 }
 
@@ -143,7 +152,11 @@ fn the_operator_sets_lifetimes_but_cannot_share_what_is_private() {
         (defaults, 410, "", Ok(9)),
         (defaults, 200, "cache-control: max-age=60", Ok(60)),
     ] {
-        assert_eq!(lifetime(Asker::default(), status, text, rules), expected, "{status} {text}");
+        assert_eq!(
+            lifetime(Requester::default(), status, text, rules),
+            expected,
+            "{status} {text}"
+        );
     }
 }
 

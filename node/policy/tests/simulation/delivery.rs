@@ -1,4 +1,4 @@
-//! The model of a node's invalidator: writes, purges, saving, and trading marks with peers.
+//! The model of a node's invalidator: writes, purges, saving, and exchanging marks with peers.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use rand::{RngExt, seq::IndexedRandom};
 use shoal_policy::{
     Stamp,
     invalidation::{
-        Aim, CookieKey, Delay, Epoch, Exchange, Ledger, Mark, OwnWrites, Position, RowKey,
-        Selector, Strength, Trade, VersionVector,
+        Aim, CookieKey, Delay, Epoch, Exchange, Ledger, Mark, OwnWrites, PeerSync, Position,
+        RowKey, Selector, Strength, VersionVector,
     },
 };
 
@@ -36,7 +36,9 @@ struct Gossip {
 impl World {
     pub(crate) fn write(&mut self, run: Run, client: usize) {
         let mark = Mark { selector: written_selector(&mut self.rng), strength: Strength::Hard };
-        let (delay, now, lasts) = (self.delay, self.now(run), self.delay.tti + DELIVERY);
+        let delay = self.delay;
+        let now = self.now(run);
+        let lasts = self.delay.tti + DELIVERY;
         let mut own_writes = self.read_cookie(run, client);
         own_writes.add(mark.selector.fingerprint(), lasts, now);
         let sent = self.cookies[client].clone();
@@ -76,7 +78,8 @@ impl World {
         let Some(value) = value else { return OwnWrites::default() };
         let earliest =
             if self.has(Flaw::CookiesSpanABreak) { Stamp::NEVER } else { self.steady_since(run) };
-        let (now, process) = (self.now(run), &*self.process(run));
+        let now = self.now(run);
+        let process = &*self.process(run);
         let translate = |log, time| Some(process.translate(log, time)?.max(earliest));
         OwnWrites::decode(value.as_bytes(), &[KEY], translate, now)
     }
@@ -89,7 +92,8 @@ impl World {
         delay: Delay,
         reply: impl FnOnce(&mut Self, usize) + 'static,
     ) {
-        let (change, now) = (self.change_pages(run, &mark.selector), self.now(run));
+        let change = self.change_pages(run, &mark.selector);
+        let now = self.now(run);
         let ledger = &mut self.process(run).ledger;
         if delay.tti.is_zero() {
             ledger.publish(mark, now);
@@ -124,7 +128,7 @@ impl World {
         self.after(run, 400..900, move |world| world.deliver_for_ever(run));
     }
 
-    /// Ends the waits that are over, and trades with each peer for which there is a reason.
+    /// Ends the waits that are over, and syncs with each peer for which there is a reason.
     pub(crate) fn deliver(&mut self, run: Run, repair: Option<Run>) {
         let now = self.now(run);
         self.process(run).ledger.advance(now);
@@ -132,22 +136,23 @@ impl World {
             let process = self.process(run);
             let known = process.peers[peer.node].read.filter(|(of, _)| *of == peer);
             let is_told = known.is_some_and(|(_, it)| it.has(process.ledger.published()));
-            let is_awaited = process.catch_up.as_ref().is_some_and(|it| !it.has_read(peer.node));
+            let is_awaited =
+                process.catch_up.as_ref().is_some_and(|catch_up| !catch_up.has_read(peer.node));
             let repairs = known.is_none() || is_awaited || repair == Some(peer);
             if repairs || !is_told {
                 let aim = if repairs { Aim::Repair } else { Aim::Push };
-                let trade = Trade::new(aim, &process.ledger);
-                self.trade(run, peer, trade);
+                let sync = PeerSync::new(aim, &process.ledger);
+                self.sync(run, peer, sync);
             }
         }
     }
 
-    fn trade(&mut self, run: Run, peer: Run, trade: Trade) {
+    fn sync(&mut self, run: Run, peer: Run, sync: PeerSync) {
         let known = self.process(run).peers[peer.node].read.map(|(_, it)| it).unwrap_or_default();
-        let question = self.gossip(run, |ledger, now| trade.ask(ledger, known, now));
+        let question = self.gossip(run, |ledger, now| sync.ask(ledger, known, now));
         let asked = question.clock;
         self.exchange(run, peer, question, move |world, theirs, caught_up| {
-            world.end_trade(run, peer, &theirs, caught_up, asked, trade);
+            world.end_sync(run, peer, &theirs, caught_up, asked, sync);
         });
     }
 
@@ -159,12 +164,12 @@ impl World {
         then: impl FnOnce(&mut Self) + Clone + 'static,
     ) {
         self.note("peer brought up to date for a request");
-        let ask = move |world: &mut Self, theirs: Option<&VersionVector>| {
+        let request = move |world: &mut Self, theirs: Option<&VersionVector>| {
             world.gossip(run, |ledger, now| ledger.exchange(theirs, now))
         };
-        let first = ask(self, None);
+        let first = request(self, None);
         self.exchange(run, peer, first, move |world, theirs, _| {
-            let second = ask(world, theirs.vector());
+            let second = request(world, theirs.vector());
             world.exchange(run, peer, second, move |world, _, _| then(world));
         });
     }
@@ -200,17 +205,18 @@ impl World {
         });
     }
 
-    fn end_trade(
+    fn end_sync(
         &mut self,
         run: Run,
         peer: Run,
         theirs: &Position,
         caught_up: bool,
         asked: Stamp,
-        mut trade: Trade,
+        mut sync: PeerSync,
     ) {
-        let (process, mut progress) = (self.process(run), Default::default());
-        let outcome = trade.hear(&process.ledger, &mut progress, theirs);
+        let process = self.process(run);
+        let mut progress = Default::default();
+        let outcome = sync.hear(&process.ledger, &mut progress, theirs);
         process.peers[peer.node].read = Some((peer, progress));
         if outcome.has_all
             && let Some(catch_up) = &mut process.catch_up
@@ -219,13 +225,14 @@ impl World {
             self.review_catch_up(run);
         }
         if !outcome.done {
-            self.trade(run, peer, trade);
+            self.sync(run, peer, sync);
         }
     }
 
     fn review_catch_up(&mut self, run: Run) {
         let live = self.live_peers(run).into_iter().map(|peer| peer.node);
-        if let Some(ended) = self.process(run).catch_up.take_if(|it| it.is_complete(live, |_| true))
+        if let Some(ended) =
+            self.process(run).catch_up.take_if(|catch_up| catch_up.is_complete(live, |_| true))
         {
             self.note(match ended.awaited().next() {
                 Some(_) => "catch-up ended on a peer's word",
@@ -235,7 +242,8 @@ impl World {
     }
 
     fn gossip(&mut self, run: Run, say: impl FnOnce(&Ledger, Stamp) -> Exchange) -> Gossip {
-        let (clock, process) = (self.now(run), self.process(run));
+        let clock = self.now(run);
+        let process = self.process(run);
         let exchange = say(&process.ledger, clock);
         Gossip {
             from: run,
@@ -247,7 +255,8 @@ impl World {
     }
 
     fn take_in(&mut self, run: Run, gossip: Gossip) {
-        let (now, process) = (self.now(run), self.process(run));
+        let now = self.now(run);
+        let process = self.process(run);
         process.peers[gossip.from.node].clock = Some((gossip.from.log, gossip.clock, now));
         process.ledger.receive(gossip.exchange, now);
     }

@@ -10,7 +10,7 @@ mod origin;
 mod promises;
 mod reads;
 mod sweeps;
-mod thrift;
+mod waste;
 mod world;
 
 use std::collections::BTreeMap;

@@ -9,7 +9,7 @@ use shoal_policy::{
 
 use crate::{
     origin::{PAGES, Version},
-    reads::Flight,
+    reads::CacheLock,
 };
 
 /// An index into the world's nodes.
@@ -42,12 +42,12 @@ pub(crate) struct Process {
     pub(crate) is_disk_full: bool,
     /// The fills and looks that are under way, each by the epoch in which it began.
     pub(crate) holds: Vec<Epoch>,
-    pub(crate) flights: [Option<Flight>; PAGES.len()],
+    pub(crate) locks: [Option<CacheLock>; PAGES.len()],
 }
 
 #[derive(Clone, Default)]
 pub(crate) struct Peer {
-    /// The run that was last traded with, and how far that had read and saved.
+    /// The run that was last synced with, and how far that had read and saved.
     pub(crate) read: Option<(Run, Progress)>,
     /// A run, and the epoch up to which it had every mark that is logged here.
     pub(crate) acknowledged: Option<(Run, Epoch)>,

@@ -30,10 +30,12 @@ pub(crate) fn selects(selector: &Selector, page: Page) -> bool {
 
 /// A write names URLs and tags only.
 pub(crate) fn written_selector(rng: &mut impl Rng) -> Selector {
-    let (site, (target, tag)) = (SITE.into(), PAGES[rng.random_range(0..PAGES.len())]);
-    match rng.random_bool(0.7) {
-        true => Selector::Url { site, target: target.into() },
-        false => Selector::Tag { site, tag: tag.into() },
+    let site = SITE.into();
+    let (target, tag) = PAGES[rng.random_range(0..PAGES.len())];
+    if rng.random_bool(0.7) {
+        Selector::Url { site, target: target.into() }
+    } else {
+        Selector::Tag { site, tag: tag.into() }
     }
 }
 

@@ -24,7 +24,7 @@ pub(crate) enum Promise {
     /// A node that has lost marks, or could not save them, serves nothing unchecked that it held then.
     Distrust,
     /// A node's doubt costs at most a conditional request for each entry that it holds itself.
-    Thrift,
+    NoWaste,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -125,7 +125,10 @@ impl World {
 
     /// What a full disk has refused dies with the process, unless a peer has it.
     pub(crate) fn witness_refused_rows(&mut self, node: NodeId) {
-        for change in self.changes.iter_mut().filter(|it| it.through == node && !it.saved_by[node])
+        for change in self
+            .changes
+            .iter_mut()
+            .filter(|change| change.through == node && !change.saved_by[node])
         {
             change.writer = None;
             change.accepted = false;
@@ -134,7 +137,8 @@ impl World {
 
     /// From here on the node is bound by what it has read, even if its rows were to forget that.
     pub(crate) fn witness_save(&mut self, run: Run) {
-        let (vector, running) = (self.process(run).ledger.vector(), self.runs());
+        let vector = self.process(run).ledger.vector();
+        let running = self.runs();
         let overlooks_pending = self.has(Flaw::PendingNodesAreOverlooked);
         for change in &mut self.changes {
             if change.saved_by[run.node] || !change.is_within(&vector) {
@@ -151,11 +155,14 @@ impl World {
 
     /// What a request that arrives now is owed. One from a peer has no `client`.
     pub(crate) fn debts(&mut self, run: Run, client: Option<usize>, page: Page) -> Vec<Debt> {
-        let (node, vector) = (run.node, self.process(run).ledger.vector());
+        let node = run.node;
+        let vector = self.process(run).ledger.vector();
         let by_node = self.delay.applies_here;
-        let has_cookie = |it: Writer| Some(it.client) == client && self.time < it.cookie_ends;
+        let has_cookie =
+            |writer: Writer| Some(writer.client) == client && self.time < writer.cookie_ends;
         let debt = |promise, event, binds: &dyn Fn(&Change) -> bool| {
-            let change = self.changes.iter().rfind(|it| it.versions[page] > 0 && binds(it))?;
+            let change =
+                self.changes.iter().rfind(|change| change.versions[page] > 0 && binds(change))?;
             Some(Debt { promise, version: change.versions[page], event })
         };
         let debts = [
@@ -180,7 +187,9 @@ impl World {
         for &Debt { promise, version, event } in debts {
             self.note(event);
             if served < version {
-                let (time, node, target) = (self.time, run.node, PAGES[page].0);
+                let time = self.time;
+                let node = run.node;
+                let target = PAGES[page].0;
                 let story =
                     format!("at {time:?}, node {node} served {target} v{served}, not v{version}");
                 self.breaches.push(Breach { promise, story });

@@ -18,7 +18,7 @@ use crate::{
 
 /// A request on one node.
 #[derive(Clone)]
-struct Ask {
+struct Request {
     run: Run,
     page: Page,
     arrived: Stamp,
@@ -31,7 +31,7 @@ struct Ask {
 /// A request as its entry node has sent it on.
 #[derive(Clone)]
 struct Relay {
-    ask: Ask,
+    request: Request,
     owner: Run,
     asked: Stamp,
     told: Bar,
@@ -48,24 +48,28 @@ pub(crate) struct Fetch {
 }
 
 /// A fill that is under way.
-pub(crate) struct Flight {
+pub(crate) struct CacheLock {
     began: Stamp,
     followers: Followers,
 }
 
-type Followers = Rc<RefCell<Vec<Ask>>>;
+type Followers = Rc<RefCell<Vec<Request>>>;
 
 impl World {
     pub(crate) fn read(&mut self, run: Run, client: usize, page: Page) {
         let own_writes = self.read_cookie(run, client);
-        let bar = Bar { hard: with_subject(page, |it| own_writes.latest(it)), ..Bar::default() };
+        let bar = Bar {
+            hard: with_subject(page, |subject| own_writes.latest(subject)),
+            ..Bar::default()
+        };
         let debts = self.debts(run, Some(client), page);
-        let ask = Ask { run, page, arrived: self.now(run), bar, debts, relayed: None };
-        let (held, owner) = (self.nodes[run.node].entries[page], self.owner(run, page));
-        if owner == run || held.is_some_and(|held| self.verdict(&ask, held) == Verdict::Live) {
-            self.look_up(ask);
+        let request = Request { run, page, arrived: self.now(run), bar, debts, relayed: None };
+        let held = self.nodes[run.node].entries[page];
+        let owner = self.owner(run, page);
+        if owner == run || held.is_some_and(|held| self.verdict(&request, held) == Verdict::Live) {
+            self.look_up(request);
         } else {
-            self.relay(ask, owner, Bar::default(), false);
+            self.relay(request, owner, Bar::default(), false);
         }
     }
 
@@ -84,101 +88,111 @@ impl World {
         self.live_peers(run).into_iter().chain([run]).min_by_key(rank).unwrap_or(run)
     }
 
-    fn relay(&mut self, ask: Ask, owner: Run, told: Bar, has_reconciled: bool) {
-        let (entry, page, asked) = (ask.run, ask.page, self.now(ask.run));
+    fn relay(&mut self, request: Request, owner: Run, told: Bar, has_reconciled: bool) {
+        let entry = request.run;
+        let page = request.page;
+        let asked = self.now(request.run);
         let steady_since = self.steady_since(entry);
         let ages = [told.hard, told.doubt, told.soft]
             .map(|tou| (tou != Stamp::NEVER).then(|| Age::of_update(tou, asked, steady_since)));
         let acknowledged = self.process(entry).acknowledged_by(owner);
         let relayed =
-            Some(Rc::new(Relay { ask, owner, asked, told, acknowledged, has_reconciled }));
+            Some(Rc::new(Relay { request, owner, asked, told, acknowledged, has_reconciled }));
         self.send(entry, owner, move |world| {
-            let (arrived, steady_since) = (world.now(owner), world.steady_since(owner));
+            let arrived = world.now(owner);
+            let steady_since = world.steady_since(owner);
             let [hard, doubt, soft] = ages
-                .map(|age| age.map_or(Stamp::NEVER, |it| it.update_time(arrived, steady_since)));
-            let (bar, debts) = (Bar { hard, doubt, soft }, world.debts(owner, None, page));
-            world.look_up(Ask { run: owner, page, arrived, bar, debts, relayed });
+                .map(|age| age.map_or(Stamp::NEVER, |age| age.update_time(arrived, steady_since)));
+            let bar = Bar { hard, doubt, soft };
+            let debts = world.debts(owner, None, page);
+            world.look_up(Request { run: owner, page, arrived, bar, debts, relayed });
         });
     }
 
     /// The owner may not have been told of a write that the entry node or the client knows of.
     fn check_relay(&mut self, relay: Relay, answer: Entry) {
-        let Relay { ask, owner, told, acknowledged, has_reconciled, .. } = relay;
-        let bar = self.bar_beyond(&ask, acknowledged);
+        let Relay { request, owner, told, acknowledged, has_reconciled, .. } = relay;
+        let bar = self.bar_beyond(&request, acknowledged);
         let is_good = bar.verdict(answer.requested) == Verdict::Live || told.max(bar) == told;
         if is_good || self.has(Flaw::RelaysAreNotChecked) {
             self.note("relay accepted");
-            return self.reply(ask, answer);
+            return self.reply(request, answer);
         }
         self.note("relay refused");
-        if has_reconciled || bar == self.bar_beyond(&ask, Epoch::ALL_LOGGED) {
-            return self.relay(ask, owner, told.max(bar), has_reconciled);
+        if has_reconciled || bar == self.bar_beyond(&request, Epoch::ALL_LOGGED) {
+            return self.relay(request, owner, told.max(bar), has_reconciled);
         }
-        self.reconcile(ask.run, owner, move |world| {
-            let acknowledged = world.process(ask.run).acknowledged_by(owner);
-            let bar = world.bar_beyond(&ask, acknowledged);
-            world.relay(ask, owner, told.max(bar), true);
+        self.reconcile(request.run, owner, move |world| {
+            let acknowledged = world.process(request.run).acknowledged_by(owner);
+            let bar = world.bar_beyond(&request, acknowledged);
+            world.relay(request, owner, told.max(bar), true);
         });
     }
 
-    fn bar_beyond(&mut self, ask: &Ask, acknowledged: Epoch) -> Bar {
-        let marks = self.process(ask.run).ledger.marks().clone();
-        let mut bar = match self.has(Flaw::OwnersAreToldAllDoubt) {
-            true => self.marked(ask.run, ask.page),
-            false => with_subject(ask.page, |subject| marks.bar_beyond(subject, acknowledged)),
+    fn bar_beyond(&mut self, request: &Request, acknowledged: Epoch) -> Bar {
+        let marks = self.process(request.run).ledger.marks().clone();
+        let mut bar = if self.has(Flaw::OwnersAreToldAllDoubt) {
+            self.marked(request.run, request.page)
+        } else {
+            with_subject(request.page, |subject| marks.bar_beyond(subject, acknowledged))
         };
         if self.has(Flaw::RelaysIgnoreDoubt) {
             bar.doubt = Stamp::NEVER;
         }
-        bar.max(ask.bar).map(|time| time.min(ask.arrived))
+        bar.max(request.bar).map(|time| time.min(request.arrived))
     }
 
-    fn look_up(&mut self, ask: Ask) {
-        let Some(held) = self.nodes[ask.run.node].entries[ask.page] else {
-            return self.board(ask, None);
+    fn look_up(&mut self, request: Request) {
+        let Some(held) = self.nodes[request.run.node].entries[request.page] else {
+            return self.acquire_lock(request, None);
         };
-        let (event, stale) = match self.verdict(&ask, held) {
-            Verdict::Live => return self.hit(ask, held),
+        let (event, stale) = match self.verdict(&request, held) {
+            Verdict::Live => return self.hit(request, held),
             Verdict::Stale(_) => ("entry stale", Some(held)),
             Verdict::Doubtful => ("entry doubtful", Some(held)),
             Verdict::Dead => ("entry dead", None),
         };
         self.note(event);
-        self.board(ask, stale);
+        self.acquire_lock(request, stale);
     }
 
-    fn hit(&mut self, ask: Ask, held: Entry) {
-        let is_inherited = held.requested < self.process(ask.run).started;
+    fn hit(&mut self, request: Request, held: Entry) {
+        let is_inherited = held.requested < self.process(request.run).started;
         if held.has_outlived_marks {
-            let story = format!("at {:?}, node {} trusted its disk", self.time, ask.run.node);
+            let story = format!("at {:?}, node {} trusted its disk", self.time, request.run.node);
             self.breaches.push(Breach { promise: Promise::Distrust, story });
         }
         self.note("hit");
-        self.note_if(held.version < self.origin[ask.page], "hit on an outdated page, as allowed");
+        self.note_if(
+            held.version < self.origin[request.page],
+            "hit on an outdated page, as allowed",
+        );
         self.note_if(is_inherited, "hit on an entry from before a restart");
-        self.reply(ask, held);
+        self.reply(request, held);
     }
 
-    fn board(&mut self, ask: Ask, stale: Option<Entry>) {
-        let (run, bar, now) = (ask.run, self.bar(&ask), self.now(ask.run));
-        let slot = &mut self.process(run).flights[ask.page];
-        if let Some(flight) = slot.as_ref().filter(|flight| flight.began > bar.hard.max(bar.soft)) {
-            flight.followers.borrow_mut().push(ask);
+    fn acquire_lock(&mut self, request: Request, stale: Option<Entry>) {
+        let run = request.run;
+        let bar = self.bar(&request);
+        let now = self.now(request.run);
+        let slot = &mut self.process(run).locks[request.page];
+        if let Some(lock) = slot.as_ref().filter(|lock| lock.began > bar.hard.max(bar.soft)) {
+            lock.followers.borrow_mut().push(request);
             return self.note("fill joined");
         }
         let followers = Followers::default();
-        let older = slot.replace(Flight { began: now, followers: followers.clone() });
+        let older = slot.replace(CacheLock { began: now, followers: followers.clone() });
         self.note_if(older.is_some(), "fill too old to join");
 
         let peer = self.live_peers(run).choose(&mut self.rng).copied();
         let Some(peer) = peer.filter(|_| stale.is_none()) else {
-            return self.fetch(ask, stale, followers);
+            return self.fetch(request, stale, followers);
         };
-        self.look(run, peer, ask.page, move |world, copy| {
-            match copy.map(|copy| (copy, world.verdict(&ask, copy))) {
-                None | Some((_, Verdict::Dead)) => world.fetch(ask, None, followers),
-                Some((copy, Verdict::Live)) => world.land(ask, copy, &followers),
-                Some((copy, _)) => world.fetch(ask, Some(copy), followers),
+        self.look(run, peer, request.page, move |world, copy| {
+            match copy.map(|copy| (copy, world.verdict(&request, copy))) {
+                None | Some((_, Verdict::Dead)) => world.fetch(request, None, followers),
+                Some((copy, Verdict::Live)) => world.release_lock(request, copy, &followers),
+                Some((copy, _)) => world.fetch(request, Some(copy), followers),
             }
         });
     }
@@ -197,7 +211,8 @@ impl World {
         let then = Rc::new(RefCell::new(Some(then)));
         let end = move |world: &mut Self, described: Option<Entry>| {
             let Some(then) = then.take() else { return };
-            let copy = described.and_then(|it| world.import(run, page, it, acknowledged));
+            let copy = described
+                .and_then(|description| world.import(run, page, description, acknowledged));
             then(world, copy);
             world.release(run, hold);
         };
@@ -205,7 +220,7 @@ impl World {
         self.after(run, 150..200, move |world| give_up(world, None));
         self.send(run, peer, move |world| {
             let arrived = world.now(peer);
-            let ask = Ask {
+            let request = Request {
                 run: peer,
                 page,
                 arrived,
@@ -215,7 +230,8 @@ impl World {
             };
             let held = world.nodes[peer.node].entries[page];
             let described = held.and_then(|held| {
-                let verdict = Some(world.verdict(&ask, held)).filter(|&it| it != Verdict::Dead)?;
+                let verdict = Some(world.verdict(&request, held))
+                    .filter(|&verdict| verdict != Verdict::Dead)?;
                 let tor = if world.has(Flaw::VouchedTimesArePassedOn) {
                     held.cleared
                 } else {
@@ -245,8 +261,9 @@ impl World {
         acknowledged: Epoch,
     ) -> Option<Entry> {
         let ledger = &mut self.process(run).ledger;
-        let imported =
-            with_subject(page, |it| ledger.import(it, described.requested, acknowledged))?;
+        let imported = with_subject(page, |subject| {
+            ledger.import(subject, described.requested, acknowledged)
+        })?;
         self.note("copy taken");
         self.note_if(described.version < self.origin[page], "copy outdated on arrival");
         self.note_if(imported.cleared > described.requested, "copy vouched for");
@@ -254,32 +271,36 @@ impl World {
         Some(Entry { cleared: imported.cleared, needs_validation, ..described })
     }
 
-    fn fetch(&mut self, ask: Ask, stale: Option<Entry>, followers: Followers) {
-        let (run, page, began) = (ask.run, ask.page, self.now(ask.run));
+    fn fetch(&mut self, request: Request, stale: Option<Entry>, followers: Followers) {
+        let run = request.run;
+        let page = request.page;
+        let began = self.now(request.run);
         let hold = self.hold_sweeps(run);
         self.fetches.push(Fetch { node: run.node, is_conditional: stale.is_some() });
         self.after(run, 0..10, move |world| {
             let version = world.origin[page];
             let not_modified = stale.is_some_and(|stale| stale.version == version);
             world.after(run, 0..120, move |world| {
-                let race = match not_modified {
-                    true => "304 overtaken by a change",
-                    false => "fill overtaken by a change",
+                let race = if not_modified {
+                    "304 overtaken by a change"
+                } else {
+                    "fill overtaken by a change"
                 };
                 world.note_if(version < world.origin[page], race);
                 let is_late = world.has(Flaw::TorIsTakenWhenTheResponseArrives);
                 let requested = if is_late { world.now(run) } else { began };
-                world.land(ask, Entry::new(version, requested), &followers);
+                world.release_lock(request, Entry::new(version, requested), &followers);
                 world.release(run, hold);
             });
         });
     }
 
     /// The leader gets what it fetched, unjudged. Followers judge for themselves.
-    fn land(&mut self, ask: Ask, entry: Entry, followers: &Followers) {
-        self.process(ask.run).flights[ask.page].take_if(|it| Rc::ptr_eq(&it.followers, followers));
-        self.store(ask.run, ask.page, entry);
-        self.reply(ask, entry);
+    fn release_lock(&mut self, request: Request, entry: Entry, followers: &Followers) {
+        self.process(request.run).locks[request.page]
+            .take_if(|lock| Rc::ptr_eq(&lock.followers, followers));
+        self.store(request.run, request.page, entry);
+        self.reply(request, entry);
         for follower in followers.take() {
             self.look_up(follower);
         }
@@ -290,13 +311,13 @@ impl World {
         self.nodes[run.node].entries[page] = Some(entry);
     }
 
-    fn reply(&mut self, ask: Ask, Entry { version, requested, .. }: Entry) {
-        self.settle(ask.run, ask.page, &ask.debts, version);
-        let Some(relayed) = ask.relayed else { return };
-        let age = Age::of_request(requested, ask.arrived, self.steady_since(ask.run));
+    fn reply(&mut self, request: Request, Entry { version, requested, .. }: Entry) {
+        self.settle(request.run, request.page, &request.debts, version);
+        let Some(relayed) = request.relayed else { return };
+        let age = Age::of_request(requested, request.arrived, self.steady_since(request.run));
         let relay = Rc::unwrap_or_clone(relayed);
-        self.send(ask.run, relay.ask.run, move |world| {
-            let requested = world.request_time(relay.ask.run, age, relay.asked);
+        self.send(request.run, relay.request.run, move |world| {
+            let requested = world.request_time(relay.request.run, age, relay.asked);
             world.check_relay(relay, Entry::new(version, requested));
         });
     }
@@ -308,17 +329,20 @@ impl World {
         if is_believed { tor } else { Stamp::LONG_AGO }
     }
 
-    fn verdict(&mut self, ask: &Ask, entry: Entry) -> Verdict {
-        let until_arrival = |bar: Bar| bar.map(|time| time.min(ask.arrived));
-        let marked = until_arrival(self.marked(ask.run, ask.page)).verdict(entry.cleared);
-        let others = ask.bar.max(Bar { doubt: self.process(ask.run).doubt(), ..Bar::default() });
+    fn verdict(&mut self, request: &Request, entry: Entry) -> Verdict {
+        let until_arrival = |bar: Bar| bar.map(|time| time.min(request.arrived));
+        let marked = until_arrival(self.marked(request.run, request.page)).verdict(entry.cleared);
+        let others =
+            request.bar.max(Bar { doubt: self.process(request.run).doubt(), ..Bar::default() });
         let imported = if entry.needs_validation { Verdict::Doubtful } else { Verdict::Live };
         marked.or_worse(until_arrival(others).verdict(entry.requested)).or_worse(imported)
     }
 
     /// What is invalidated after a request's arrival need not concern it.
-    fn bar(&mut self, ask: &Ask) -> Bar {
-        self.marked(ask.run, ask.page).max(ask.bar).map(|time| time.min(ask.arrived))
+    fn bar(&mut self, request: &Request) -> Bar {
+        self.marked(request.run, request.page)
+            .max(request.bar)
+            .map(|time| time.min(request.arrived))
     }
 
     fn marked(&mut self, run: Run, page: Page) -> Bar {

@@ -25,7 +25,7 @@ impl World {
 
     pub(crate) fn release(&mut self, run: Run, hold: Epoch) {
         let holds = &mut self.process(run).holds;
-        let at = holds.iter().position(|it| *it == hold).expect("it is held");
+        let at = holds.iter().position(|other| *other == hold).expect("it is held");
         holds.swap_remove(at);
     }
 
@@ -33,11 +33,11 @@ impl World {
         let marks = self.process(run).ledger.marks().clone();
         for page in 0..PAGES.len() {
             let Some(entry) = self.nodes[run.node].entries[page] else { continue };
-            if with_subject(page, |it| marks.bar(it)).hard >= entry.cleared {
+            if with_subject(page, |subject| marks.bar(subject)).hard >= entry.cleared {
                 self.nodes[run.node].entries[page] = None;
                 self.note("entry swept");
             } else if !self.has(Flaw::SoftPurgesAreForgotten) {
-                with_subject(page, |it| marks.keep_for(it, entry.cleared));
+                with_subject(page, |subject| marks.keep_for(subject, entry.cleared));
             }
         }
         let heeds_holds = !self.has(Flaw::SweepsOverlookFills);

@@ -115,8 +115,8 @@ impl World {
 
     fn act(&mut self) {
         let node = self.rng.random_range(self.ids());
-        let (client, page) =
-            (self.rng.random_range(0..CLIENTS), self.rng.random_range(0..PAGES.len()));
+        let client = self.rng.random_range(0..CLIENTS);
+        let page = self.rng.random_range(0..PAGES.len());
         match (self.run_of(node), self.rng.random_range(0..100)) {
             (None, 0..3) => self.lose_journal(node),
             (None, 3..40) => self.restart(node),
@@ -176,9 +176,10 @@ impl World {
     pub(crate) fn lose_journal(&mut self, node: NodeId) {
         let rows = &mut self.nodes[node].rows;
         let latest = rows.values().map(|row| row.time).max().unwrap_or_default();
-        match self.rng.random() {
-            true => rows.clear(),
-            false => rows.retain(|_, row| row.time + Duration::from_millis(300) < latest),
+        if self.rng.random() {
+            rows.clear()
+        } else {
+            rows.retain(|_, row| row.time + Duration::from_millis(300) < latest)
         }
         self.nodes[node].has_lost_rows = true;
         self.witness_loss(node);
@@ -202,7 +203,8 @@ impl World {
 
     pub(crate) fn start(&mut self, id: NodeId) {
         let run = Run { node: id, log: LogId(self.rng.random()) };
-        let (now, peers) = (self.now(run), vec![Peer::default(); self.nodes.len()]);
+        let now = self.now(run);
+        let peers = vec![Peer::default(); self.nodes.len()];
         let catch_up = CatchUp::new(now, self.ids().filter(|&peer| peer != id));
         let catch_up = (!self.has(Flaw::NoCatchUp)).then_some(catch_up);
         let doubts_lost_rows = !self.has(Flaw::LostRowsCauseNoDoubt);
@@ -228,7 +230,7 @@ impl World {
             peers,
             is_disk_full: false,
             holds: Vec::new(),
-            flights: Default::default(),
+            locks: Default::default(),
         });
         self.note_if(found_waiting, "restart found a waiting mark");
         self.witness_start(run);

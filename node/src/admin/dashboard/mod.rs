@@ -4,8 +4,7 @@
 
 use http::{HeaderValue, Response, header};
 
-use super::typed;
-use crate::body::Body;
+use crate::message::{body::Body, content::own_response};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
                       img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -14,7 +13,7 @@ const HTML: &str = "text/html; charset=utf-8";
 const CSS: &str = "text/css; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-pub(super) fn file(path: &str) -> Option<Response<Body>> {
+pub(super) fn dashboard_file(path: &str) -> Option<Response<Body>> {
     let (kind, text) = match path {
         "/" => (HTML, include_str!("index.html")),
         "/icon.svg" => ("image/svg+xml", include_str!("icon.svg")),
@@ -33,7 +32,7 @@ pub(super) fn file(path: &str) -> Option<Response<Body>> {
         "/scripts/traffic.js" => (SCRIPT, include_str!("scripts/traffic.js")),
         _ => return None,
     };
-    let mut response = typed(kind, text);
+    let mut response = own_response(kind, text);
     response
         .headers_mut()
         .insert(header::CONTENT_SECURITY_POLICY, HeaderValue::from_static(POLICY));

@@ -4,37 +4,43 @@
 //! keeps its newest bytes in memory and writes each chunk as it completes. Readers take what is
 //! there, each at its own pace, and start runs for what is not.
 
-mod cursor;
+mod reader;
 mod registry;
 mod run;
 mod source;
 mod state;
+mod steps;
+mod storing;
 mod supplier;
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-pub(super) use registry::Downloads;
+use registry::DownloadId;
+pub(crate) use registry::Downloads;
+use run::FirstRun;
 use shoal_policy::cache::{StrongValidator, fields};
 use shoal_storage::{BodyFile, BodyWriter, Key, VariantId};
-pub(super) use source::Source;
+pub(crate) use source::Source;
 use state::{Span, State};
-pub(super) use supplier::Supplier;
+pub(crate) use supplier::Supplier;
 use tokio::sync::{Notify, OnceCell};
 
 use super::{
-    CacheRequest, CachedVariant, Content, Record, copy, stored_body,
-    verification::{DigestCheck, Mismatch},
+    Cache,
+    disks::Disk,
+    variant::{CachedVariant, Content},
 };
 use crate::{
-    body::BodyError,
     invalidation::SweepHold,
-    node::Node,
-    peer::{Pace, Relays},
+    message::{body_error::BodyError, file_body::FileReader},
+    model::{CacheRequest, DigestCheck, DigestMismatch, Pace, Record, Relays},
 };
 
 pub(crate) struct Download {
-    node: &'static Node,
+    id: DownloadId,
+    cache: &'static Cache,
+    disk: &'static Disk,
     key: Key,
     variant: VariantId,
     record: Arc<Record>,
@@ -54,7 +60,7 @@ pub(crate) struct Download {
 }
 
 /// What is known of a body when its download begins.
-pub(super) struct Incoming {
+pub(super) struct IncomingBody {
     pub(super) length: Option<u64>,
     pub(super) supplier: Option<Supplier>,
     /// The peers have just been asked for it.
@@ -66,23 +72,25 @@ pub(super) struct Incoming {
 
 impl Download {
     pub(super) fn new(
-        node: &'static Node,
+        cache: &'static Cache,
         key: Key,
         variant: VariantId,
         record: Arc<Record>,
-        incoming: Incoming,
+        incoming: IncomingBody,
     ) -> Arc<Self> {
-        let Incoming { length, supplier, has_looked, check, hold } = incoming;
-        let ranges = fields::has_token(&record.headers, &http::header::ACCEPT_RANGES, "bytes");
+        let IncomingBody { length, supplier, has_looked, check, hold } = incoming;
+        let is_seekable = fields::has_token(&record.headers, &http::header::ACCEPT_RANGES, "bytes");
         Arc::new(Self {
-            node,
+            id: DownloadId::new(),
+            cache,
+            disk: cache.disks.of(&key),
             key,
             variant,
             validator: StrongValidator::of(&record.headers).filter(|_| record.status == 200),
             record,
             has_digest: check.passed().is_none(),
             has_looked: OnceCell::new_with(has_looked.then_some(())),
-            state: Mutex::new(State::new(length, supplier, check, hold, ranges)),
+            state: Mutex::new(State::new(length, supplier, check, hold, is_seekable)),
             progress: Notify::new(),
             demand: Notify::new(),
             creating: tokio::sync::Mutex::new(()),
@@ -91,28 +99,31 @@ impl Download {
 
     /// The download that fills the gaps of a stored file. All its readers share one.
     pub(super) async fn of_gaps(
-        node: &'static Node,
-        held: &CachedVariant,
+        cache: &'static Cache,
+        cached: &CachedVariant,
         file: &Arc<BodyFile>,
     ) -> Result<Arc<Self>, BodyError> {
-        let check =
-            DigestCheck::Passed(DigestCheck::of(node, &held.record).passed().ok_or(Mismatch)?);
-        let reader = stored_body::open(file).await?;
-        let download = node.cache.downloads.of_file(file.id(), || {
-            let incoming = Incoming {
+        let proof =
+            DigestCheck::of(cache.settings, &cached.record).passed().ok_or(DigestMismatch)?;
+        let check = DigestCheck::Passed(proof);
+        let FileReader { reader, .. } =
+            FileReader::open(file, cache.disks.of(&cached.key).threads).await?;
+        let download = cache.downloads.of_file(file.id(), || {
+            let incoming = IncomingBody {
                 length: file.length(),
                 supplier: None,
                 has_looked: false,
                 check,
                 hold: None,
             };
-            let download = Self::new(node, held.key, held.variant, held.record.clone(), incoming);
+            let download =
+                Self::new(cache, cached.key, cached.variant, cached.record.clone(), incoming);
             download.state.lock().adopt(BodyWriter::new(reader));
             download
         });
         // One run may store the entry just after another has found it outdated and removed it.
-        if download.is_spoilt() {
-            node.cache.remove(node, held.key, held.record.facts.version).await;
+        if download.has_failed_for_good() {
+            cache.remove(cached.key, cached.record.version()).await;
         }
         Ok(download)
     }
@@ -125,7 +136,7 @@ impl Download {
 
     /// The origin has answered a range with a 200, whatever it claims in `Accept-Ranges`.
     pub(super) fn note_ranges_are_ignored(&self) {
-        self.state.lock().seekable = false;
+        self.state.lock().is_seekable = false;
     }
 
     pub(super) fn relays(&self) -> Relays {
@@ -134,9 +145,9 @@ impl Download {
     }
 
     /// Asks the peers once whether they have any of the gaps.
-    async fn look_for_supplier(self: &Arc<Self>, ask: &CacheRequest) {
+    async fn look_for_supplier(self: &Arc<Self>, request: &CacheRequest) {
         let look = async || {
-            if let Some(found) = copy::find_supplier(self.node, ask, &self.held()).await {
+            if let Some(found) = self.cache.find_supplier(request, &self.as_cached()).await {
                 self.state.lock().supplier = Some(found);
             }
         };
@@ -149,29 +160,29 @@ impl Download {
 
     /// Whether the disk has refused none of it so far, and is not expected to.
     pub(super) fn is_being_stored(&self) -> bool {
-        !self.state.lock().incomplete
+        !self.state.lock().is_incomplete
     }
 
     /// Lists the download for all requests to find, and starts its first run.
     ///
     /// `source` is a response that is already open. Without one, the run asks the peer.
-    pub(crate) fn begin(
+    pub(super) fn begin(
         self: &Arc<Self>,
         source: Option<Source>,
-        ask: Option<Arc<CacheRequest>>,
+        request: Option<Arc<CacheRequest>>,
         pace: Pace,
     ) -> CachedVariant {
-        let held = self.held();
-        self.node.cache.downloads.list(held.clone());
+        let cached = self.as_cached();
+        let listing = self.cache.downloads.list(self.id, cached.clone());
         let mut state = self.state.lock();
         let span = source.as_ref().map_or(Span { start: 0, end: state.length }, Source::span);
-        state.seekable |= source.as_ref().is_some_and(Source::is_partial);
-        state.whole_run = span == Span { start: 0, end: state.length };
-        self.start_run(&mut state, span, ask, pace, Some(run::First { source }));
-        held
+        state.is_seekable |= source.as_ref().is_some_and(Source::is_partial);
+        state.has_whole_run = span == Span { start: 0, end: state.length };
+        self.start_run(&mut state, span, request, pace, Some(FirstRun { source, listing }));
+        cached
     }
 
-    pub(crate) fn held(self: &Arc<Self>) -> CachedVariant {
+    fn as_cached(self: &Arc<Self>) -> CachedVariant {
         let Self { key, variant, ref record, .. } = **self;
         CachedVariant {
             key,
@@ -192,6 +203,10 @@ impl Download {
         }
     }
 
+    fn largest_body(&self) -> u64 {
+        self.cache.largest_body(&self.key)
+    }
+
     pub(super) fn length(&self) -> Option<u64> {
         self.state.lock().length
     }
@@ -201,19 +216,19 @@ impl Download {
     }
 
     pub(super) fn will_be_whole(&self) -> bool {
-        self.state.lock().whole_run
+        self.state.lock().has_whole_run
     }
 
     /// Whether no more of this version can be had.
-    pub(super) fn is_spoilt(&self) -> bool {
-        self.state.lock().spoilt.is_some()
+    pub(super) fn has_failed_for_good(&self) -> bool {
+        self.state.lock().fatal_error.is_some()
     }
 }
 
 impl Drop for Download {
     fn drop(&mut self) {
         if let Some(writer) = &self.state.get_mut().writer {
-            self.node.cache.downloads.release_file(writer.body().id());
+            self.cache.downloads.release_file(writer.body().id());
         }
     }
 }

@@ -10,16 +10,37 @@ use quick_cache::DefaultHashBuilder;
 use shoal_storage::{BodyId, Key};
 
 use super::Download;
-use crate::cache::{CachedVariant, Content};
+use crate::cache::variant::CachedVariant;
 
 const TALLIES: usize = 1024;
 
 pub(crate) struct Downloads {
     /// Those whose first run is at work. The store may not know them yet.
-    arriving: DashMap<Key, Vec<CachedVariant>, DefaultHashBuilder>,
+    arriving: DashMap<Key, Vec<(DownloadId, CachedVariant)>, DefaultHashBuilder>,
     /// Their number, by a few bits of the key. Every hit asks, and nearly always needs no lock.
     tallies: Box<[AtomicUsize; TALLIES]>,
+
     by_file: DashMap<BodyId, Weak<Download>>,
+}
+
+/// Keeps a download listed as arriving.
+///
+/// While it is, its key has no fast hits. So the listing ends with this value, however the run ends.
+pub(super) struct Listed {
+    downloads: &'static Downloads,
+    key: Key,
+    id: DownloadId,
+}
+
+/// Tells the downloads of one key apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct DownloadId(usize);
+
+impl DownloadId {
+    pub(super) fn new() -> Self {
+        static NEXT: AtomicUsize = AtomicUsize::new(0);
+        Self(NEXT.fetch_add(1, SeqCst))
+    }
 }
 
 impl Downloads {
@@ -34,29 +55,31 @@ impl Downloads {
 
     pub(crate) fn arriving(&self, key: &Key) -> Vec<CachedVariant> {
         let listed = self.has_arriving(key).then(|| self.arriving.get(key)).flatten();
-        listed.map(|held| held.clone()).unwrap_or_default()
+        listed.map(|all| all.iter().map(|(_, cached)| cached.clone()).collect()).unwrap_or_default()
     }
 
     fn tally(&self, key: &Key) -> &AtomicUsize {
         &self.tallies[key.short() as usize % TALLIES]
     }
 
-    pub(super) fn list(&self, held: CachedVariant) {
-        self.tally(&held.key).fetch_add(1, SeqCst);
-        self.arriving.entry(held.key).or_default().push(held);
+    pub(super) fn list(&'static self, id: DownloadId, cached: CachedVariant) -> Listed {
+        let key = cached.key;
+        self.tally(&key).fetch_add(1, SeqCst);
+        self.arriving.entry(key).or_default().push((id, cached));
+        Listed { downloads: self, key, id }
     }
 
-    pub(super) fn unlist(&self, download: &Arc<Download>) {
-        self.arriving.remove_if_mut(&download.key, |_, all| {
+    /// Does nothing if the download is not listed.
+    pub(super) fn unlist(&self, key: &Key, id: DownloadId) {
+        self.arriving.remove_if_mut(key, |_, all| {
             let before = all.len();
-            all.retain(
-                |held| !matches!(&held.content, Content::Arriving(d) if Arc::ptr_eq(d, download)),
-            );
-            self.tally(&download.key).fetch_sub(before - all.len(), SeqCst);
+            all.retain(|(other, _)| *other != id);
+            self.tally(key).fetch_sub(before - all.len(), SeqCst);
             all.is_empty()
         });
     }
 
+    /// The one download that writes to a file.
     pub(super) fn of_file(&self, id: BodyId, new: impl FnOnce() -> Arc<Download>) -> Arc<Download> {
         let mut slot = self.by_file.entry(id).or_default();
         slot.upgrade().unwrap_or_else(|| {
@@ -68,5 +91,42 @@ impl Downloads {
 
     pub(super) fn release_file(&self, id: BodyId) {
         self.by_file.remove_if(&id, |_, download| download.strong_count() == 0);
+    }
+}
+
+impl Drop for Listed {
+    fn drop(&mut self) {
+        self.downloads.unlist(&self.key, self.id);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use shoal_storage::VariantId;
+
+    use super::*;
+    use crate::{cache::variant::Content, model::Record};
+
+    #[test]
+    fn a_key_is_arriving_until_its_last_listing_is_dropped() {
+        let downloads: &Downloads = Box::leak(Box::new(Downloads::new()));
+        let key = Key([1; 32]);
+        let record = Arc::new(Record::sample());
+        let cached = CachedVariant {
+            key,
+            variant: VariantId([0; 16]),
+            record,
+            content: Content::Bytes("a".into()),
+        };
+        let first = downloads.list(DownloadId::new(), cached.clone());
+        let second = downloads.list(DownloadId::new(), cached);
+
+        downloads.unlist(&key, first.id);
+        drop(first);
+        assert_eq!(downloads.arriving(&key).len(), 1);
+
+        drop(second);
+        assert!(!downloads.has_arriving(&key));
+        assert_eq!(downloads.tally(&key).load(SeqCst), 0);
     }
 }

@@ -6,15 +6,15 @@ use bytes::Bytes;
 use shoal_storage::{BodyWriter, CHUNK};
 use tokio_util::sync::CancellationToken;
 
-use super::Supplier;
+use super::supplier::Supplier;
 use crate::{
-    body::BodyError,
-    cache::verification::{DigestCheck, Verified},
     invalidation::SweepHold,
+    message::body_error::BodyError,
+    model::{DigestCheck, Verified},
 };
 
 /// The most that a reader copies from the chunk that is still being filled.
-const COPY: usize = 128 << 10;
+const MAX_COPY: usize = 128 << 10;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct Span {
@@ -23,6 +23,7 @@ pub(crate) struct Span {
     pub(super) end: Option<u64>,
 }
 
+/// Names one run or one reader of a download.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Ticket(u64);
 
@@ -31,26 +32,28 @@ pub(super) struct State {
     pub(super) supplier: Option<Supplier>,
     pub(super) writer: Option<Arc<BodyWriter>>,
     /// An entry in the store refers to the file.
-    pub(super) indexed: bool,
+    pub(super) is_indexed: bool,
     /// The origin is known to answer range requests.
-    pub(super) seekable: bool,
+    pub(super) is_seekable: bool,
     /// The first run covers the whole body.
-    pub(super) whole_run: bool,
+    pub(super) has_whole_run: bool,
     /// Until there is one, no reader may finish and nothing may be stored.
     pub(super) proof: Option<Verified>,
     /// For the first run to take.
     pub(super) check: Option<DigestCheck>,
     /// Kept until no run is at work. Without it, the entry may not be stored any more.
     pub(super) hold: Option<SweepHold>,
-    pub(super) spoilt: Option<BodyError>,
+    /// No more of this version can be had, by any reader.
+    pub(super) fatal_error: Option<BodyError>,
     /// A run has failed, or the disk has refused a chunk.
-    pub(super) incomplete: bool,
+    pub(super) is_incomplete: bool,
     pub(super) runs: Vec<Run>,
     /// Where each reader is.
     pub(super) readers: Vec<(Ticket, u64)>,
     tickets: u64,
 }
 
+/// One task's span of the body, and the bytes of it that are in memory.
 pub(super) struct Run {
     pub(super) ticket: Ticket,
     pub(super) is_first: bool,
@@ -82,20 +85,20 @@ impl State {
         supplier: Option<Supplier>,
         check: DigestCheck,
         hold: Option<SweepHold>,
-        seekable: bool,
+        is_seekable: bool,
     ) -> Self {
         Self {
             length,
             supplier,
             writer: None,
-            indexed: false,
-            seekable,
-            whole_run: false,
+            is_indexed: false,
+            is_seekable,
+            has_whole_run: false,
             proof: check.passed(),
             check: Some(check),
             hold,
-            spoilt: None,
-            incomplete: false,
+            fatal_error: None,
+            is_incomplete: false,
             runs: Vec::new(),
             readers: Vec::new(),
             tickets: 0,
@@ -104,7 +107,9 @@ impl State {
 
     /// Goes on with a file that the store already knows.
     pub(super) fn adopt(&mut self, writer: BodyWriter) {
-        (self.writer, self.indexed, self.seekable) = (Some(Arc::new(writer)), true, true);
+        self.writer = Some(Arc::new(writer));
+        self.is_indexed = true;
+        self.is_seekable = true;
     }
 
     pub(super) fn ticket(&mut self) -> Ticket {
@@ -159,8 +164,9 @@ impl State {
         });
     }
 
+    /// `None` while a run is at work. Then, whether all that was fetched is stored.
     pub(super) fn outcome(&self) -> Option<bool> {
-        (!self.runs.iter().any(Run::is_working)).then_some(!self.incomplete)
+        (!self.runs.iter().any(Run::is_working)).then_some(!self.is_incomplete)
     }
 }
 
@@ -199,14 +205,15 @@ impl Run {
 
     /// Some bytes from `at`, which the run holds, and at most `most`.
     pub(super) fn slice(&self, at: u64, most: u64) -> Bytes {
-        let (mut skip, most) = ((at - self.first) as usize, most.min(CHUNK) as usize);
+        let mut skip = (at - self.first) as usize;
+        let most = most.min(CHUNK) as usize;
         for chunk in &self.full {
             if skip < chunk.len() {
                 return chunk.slice(skip..chunk.len().min(skip + most));
             }
             skip -= chunk.len();
         }
-        Bytes::copy_from_slice(&self.open[skip..self.open.len().min(skip + most.min(COPY))])
+        Bytes::copy_from_slice(&self.open[skip..self.open.len().min(skip + most.min(MAX_COPY))])
     }
 
     /// Takes bytes from `piece` up to the end of the chunk. Returns the chunk, if it is complete.
@@ -230,6 +237,7 @@ impl Run {
         Some((start, chunk))
     }
 
+    /// Frees the oldest chunk in memory.
     pub(super) fn drop_oldest(&mut self) {
         self.first += self.full.pop_front().map_or(0, |chunk| chunk.len() as u64);
     }

@@ -6,7 +6,7 @@ use shoal_membership::NodeId;
 use shoal_storage::CHUNK;
 
 use super::state::Span;
-use crate::{cache::Version, peer::Relays};
+use crate::model::{Relays, Version};
 
 #[derive(Clone, Debug)]
 pub(crate) struct Supplier {

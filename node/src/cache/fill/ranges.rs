@@ -6,10 +6,10 @@ use shoal_storage::CHUNK;
 
 use super::Fetched;
 use crate::{
-    body::Body,
-    cache::CacheRequest,
-    node::Node,
-    origin::{OriginError, is_event_stream},
+    cache::origin_fetch::fetch_from_origin,
+    message::{body::Body, content::is_event_stream},
+    model::CacheRequest,
+    origin::OriginError,
 };
 
 /// Whether a 200 that answers `range` may be only that range. A short range is waited for.
@@ -28,38 +28,38 @@ pub(super) async fn may_be_slice(range: RangeSpec, response: &mut Response<Body>
     may_be_unlabelled_slice(range, length, response.headers())
 }
 
-/// The part of the whole that a 206 has, if it was asked for and agrees with itself.
-pub(super) fn part_in(fetched: &Fetched) -> Option<ContentRange> {
-    let response = &fetched.response;
-    let is_partial = response.status() == StatusCode::PARTIAL_CONTENT && fetched.range.is_some();
-    let range = is_partial.then(|| ContentRange::parse(response.headers()))??;
-    response
-        .body()
-        .left()
-        .is_none_or(|length| length == range.part.end - range.part.start)
-        .then_some(range)
+impl Fetched {
+    /// The part of the whole that a 206 has, if it was asked for and agrees with itself.
+    pub(super) fn part(&self) -> Option<ContentRange> {
+        if self.response.status() != StatusCode::PARTIAL_CONTENT || self.range.is_none() {
+            return None;
+        }
+        let range = ContentRange::parse(self.response.headers())?;
+        let length = self.response.body().left();
+        length.is_none_or(|length| length == range.part.end - range.part.start).then_some(range)
+    }
 }
 
 /// Cuts the client's range out of the chunks that were asked for in its place, or asks again.
 pub(super) async fn own_range(
-    node: &Node,
-    ask: &CacheRequest,
+    request: &CacheRequest,
     mut response: Response<Body>,
     got: Option<ContentRange>,
 ) -> Result<Response<Body>, OriginError> {
-    let single = ask.range().filter(|range| range.is_single()).map(|range| range.first());
+    let single = request.range().filter(|range| range.is_single()).map(|range| range.first());
     let wanted = |got: &ContentRange| single.and_then(|range: RangeSpec| range.within(got.length));
     if let Some((got, part)) = got.and_then(|got| wanted(&got).map(|part| (got, part)))
         && got.part.start <= part.start
         && part.end <= got.part.end
-        && shoal_policy::cache::range_applies(&ask.headers, response.headers())
+        && shoal_policy::cache::range_applies(&request.headers, response.headers())
         && let Ok(range) = (ContentRange { part: part.clone(), ..got }).to_string().try_into()
     {
         response.headers_mut().insert(header::CONTENT_RANGE, range);
         response.headers_mut().remove(header::CONTENT_LENGTH);
-        let (skip, length) = (part.start - got.part.start, part.end - part.start);
+        let skip = part.start - got.part.start;
+        let length = part.end - part.start;
         return Ok(response.map(|body| body.slice(skip, Some(length))));
     }
     drop(response);
-    ask.fetch(node, ask.headers.clone()).await
+    fetch_from_origin(request, request.method.clone(), request.headers.clone()).await
 }

@@ -2,7 +2,7 @@
 
 use bytes::{Buf, Bytes, BytesMut};
 
-use crate::body::BodyError;
+use crate::message::body_error::{BodyError, SenderFault};
 
 /// The longest line that may state a chunk's size, or be a trailer field.
 const LINE: usize = 4 << 10;
@@ -68,12 +68,13 @@ fn first_line(input: &[u8]) -> Result<Option<&[u8]>, BodyError> {
 }
 
 fn chunk_size(line: &[u8]) -> Option<u64> {
-    let (digits, rest) = line.split_at(line.iter().take_while(|it| it.is_ascii_hexdigit()).count());
+    let (digits, rest) =
+        line.split_at(line.iter().take_while(|byte| byte.is_ascii_hexdigit()).count());
     let after = rest.iter().find(|byte| !b" \t".contains(byte));
     let size = u64::from_str_radix(str::from_utf8(digits).ok()?, 16).ok();
     size.filter(|_| matches!(after, None | Some(b';')))
 }
 
-fn broken(why: &str) -> BodyError {
-    BodyError::Source(why.into())
+fn broken(rule: &'static str) -> BodyError {
+    SenderFault::Framing(rule).into()
 }

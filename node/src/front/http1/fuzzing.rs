@@ -15,15 +15,17 @@ pub(crate) fn client_bytes(data: &[u8]) -> Vec<String> {
 
 /// Each request as `METHOD TARGET BODY`, and then the error that ends them, if one does.
 fn read(data: &[u8], piece_size: usize) -> Vec<String> {
-    let (mut heads, mut input) = (HeadReader::within(20, 100, 3), BytesMut::new());
-    let (mut requests, mut body) = (Vec::<Vec<u8>>::new(), Framing::Sized(0));
+    let mut heads = HeadReader::within(20, 100, 3);
+    let mut input = BytesMut::new();
+    let mut requests = Vec::<Vec<u8>>::new();
+    let mut body = Framing::Sized(0);
     let take = |piece: &[u8]| -> Result<(), String> {
         input.extend_from_slice(piece);
         loop {
-            if let Some(piece) = body.read(&mut input).map_err(|broken| broken.to_string())? {
+            if let Some(piece) = body.read(&mut input).map_err(|error| error.to_string())? {
                 requests.last_mut().into_iter().for_each(|request| request.extend(&piece));
             } else if body.is_complete()
-                && let Some(head) = heads.read(&mut input).map_err(|it| it.to_string())?
+                && let Some(head) = heads.read(&mut input).map_err(|error| error.to_string())?
             {
                 requests.push(format!("{} {} ", head.parts.method, head.parts.uri).into());
                 body = head.framing.unwrap_or(body);
@@ -33,7 +35,11 @@ fn read(data: &[u8], piece_size: usize) -> Vec<String> {
         }
     };
     let error = data.chunks(piece_size).try_for_each(take).err();
-    requests.iter().map(|it| String::from_utf8_lossy(it).into_owned()).chain(error).collect()
+    requests
+        .iter()
+        .map(|request| String::from_utf8_lossy(request).into_owned())
+        .chain(error)
+        .collect()
 }
 
 #[cfg(test)]

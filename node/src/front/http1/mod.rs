@@ -16,7 +16,6 @@ use std::{
     io,
     ops::Range,
     pin::{Pin, pin},
-    sync::atomic::Ordering::Relaxed,
     task::{Context, Poll, ready},
 };
 
@@ -34,14 +33,17 @@ use tokio_util::io::poll_read_buf;
 use upload::Upload;
 
 use super::{
-    delivery::Delivery,
+    dispatch::dispatch,
     listener::{ConnectionContext, lingering_close},
-    reception::{self, Reply},
     socket::{ClientStream, Socket},
     tunnel::tunnel,
 };
 use crate::{
-    body::Body, cache::Verbatim, crowd::OpenTransfer, metrics::METRICS, refusal::HttpError,
+    base::metrics::METRICS,
+    cache::Verbatim,
+    cluster::OpenTransfer,
+    message::{body::Body, error::HttpError},
+    service::{Delivery, Reply},
 };
 
 /// Room that is made for one read, of heads and of bodies.
@@ -49,7 +51,7 @@ const HEAD_READ: usize = 4 << 10;
 const BODY_READ: usize = 64 << 10;
 
 struct Connection<T> {
-    session: ConnectionContext,
+    context: ConnectionContext,
     socket: Socket<T>,
     heads: HeadReader,
     input: BytesMut,
@@ -70,9 +72,16 @@ enum End {
     Upgraded(OnUpgrade),
 }
 
-pub(super) async fn serve<T: ClientStream>(session: ConnectionContext, socket: Socket<T>) {
-    let (heads, (input, output, upload)) = (HeadReader::new(&session.limits), Default::default());
-    let mut connection = Connection { session, socket, heads, input, output, upload };
+pub(super) async fn serve<T: ClientStream>(context: ConnectionContext, socket: Socket<T>) {
+    let heads = HeadReader::new(&context.limits);
+    let mut connection = Connection {
+        context,
+        socket,
+        heads,
+        input: BytesMut::new(),
+        output: Output::default(),
+        upload: None,
+    };
     let end = loop {
         if let Err(end) = connection.exchange().await {
             break end;
@@ -83,37 +92,38 @@ pub(super) async fn serve<T: ClientStream>(session: ConnectionContext, socket: S
 
 impl<T: ClientStream> Connection<T> {
     async fn exchange(&mut self) -> Result<(), End> {
-        let Head { parts, framing, mut manner, expects_continue } = self.read_head().await?;
-        let (node, client) = (self.session.node, &self.session.client);
-        let mut delivery = Delivery::new(node, client, &parts);
+        let Head { parts, framing, mut style, expects_continue } = self.read_head().await?;
+        let service = self.context.service;
+        let client = &self.context.client;
+        let mut delivery = Delivery::new(service, client, &parts);
         let mut body = Body::EMPTY;
         if let Some(framing) = framing {
-            let time_limit = self.session.limits.body_timeout.0;
-            let upload;
-            (upload, body) = Upload::begin(framing, expects_continue, time_limit);
+            let time_limit = self.context.limits.body_timeout.0;
+            let (upload, uploaded) = Upload::begin(framing, expects_continue, time_limit);
             self.upload = Some(upload);
+            body = uploaded;
         }
 
-        let answer = match reception::receive(node, client, parts, body) {
+        let answer = match dispatch(service, client, parts, body) {
             Reply::Verbatim(hit) => {
-                manner.keeps_alive &= !node.is_stopping.load(Relaxed);
-                self.send_verbatim(hit, manner, delivery).await?;
-                return manner.keeps_alive.then_some(()).ok_or(End::Done);
+                style.keeps_alive &= !service.lifecycle.is_stopping();
+                self.send_verbatim(hit, style, delivery).await?;
+                return style.keeps_alive.then_some(()).ok_or(End::Done);
             }
             Reply::Now(answer) => answer,
             Reply::Later(answer) => self.wait_for(answer).await?,
         };
-        delivery.begin(answer.response.status(), answer.tier);
-        let may_go_on = self.upload.as_mut().is_none_or(|it| it.answer(&mut self.input));
-        manner.keeps_alive &= may_go_on && !node.is_stopping.load(Relaxed);
-        self.respond(answer.response, manner, delivery).await
+        delivery.begin(answer.message.status(), answer.tier);
+        let may_go_on = self.upload.as_mut().is_none_or(|upload| upload.answer(&mut self.input));
+        style.keeps_alive &= may_go_on && !service.lifecycle.is_stopping();
+        self.respond(answer.message, style, delivery).await
     }
 
     async fn read_head(&mut self) -> Result<Head, End> {
         if self.input.is_empty() {
-            let Self { session, socket, input, .. } = self;
+            let Self { context, socket, input, .. } = self;
             let begun = poll_fn(|cx| poll_read(socket, cx, input, HEAD_READ));
-            session.closing.unless(begun).await.ok_or(End::Done)??;
+            context.stopping.unless(begun).await.ok_or(End::Done)??;
         }
         match self.heads.read(&mut self.input)? {
             Some(head) => Ok(head),
@@ -122,7 +132,7 @@ impl<T: ClientStream> Connection<T> {
     }
 
     async fn read_rest_of_head(&mut self) -> Result<Head, End> {
-        let Self { session, socket, input, heads, .. } = self;
+        let Self { context, socket, input, heads, .. } = self;
         let rest = async {
             // Empty lines between requests are no head, and are not timed as one.
             while input.is_empty() {
@@ -139,26 +149,27 @@ impl<T: ClientStream> Connection<T> {
                     }
                 }
             };
-            let Span(time_limit) = session.limits.header_timeout;
+            let Span(time_limit) = context.limits.header_timeout;
             let late = |_| {
                 HttpError::limit(StatusCode::REQUEST_TIMEOUT, "header_timeout", Span(time_limit))
             };
             timeout(time_limit, lines).await.map_err(late)?
         };
-        session.closing.unless(rest).await.ok_or(End::Done)?
+        context.stopping.unless(rest).await.ok_or(End::Done)?
     }
 
     async fn send_verbatim(
         &mut self,
         hit: Verbatim,
-        manner: ResponseStyle,
+        style: ResponseStyle,
         mut delivery: Delivery,
     ) -> io::Result<()> {
-        let (node, length) = (self.session.node, hit.body().len() as u64);
+        let service = self.context.service;
+        let length = hit.body().len() as u64;
         delivery.begin(hit.status(), hit.tier);
         delivery.count(length);
-        response::write_verbatim_head(&hit, &node.signature, manner, self.output.text());
-        let file = self.socket.sends_files().then(|| hit.file(node)).flatten();
+        response::write_verbatim_head(&hit, &service.name, style, self.output.text());
+        let file = self.socket.sends_files().then(|| service.cache.file_of(&hit)).flatten();
         if file.is_none() {
             self.output.push(hit.body());
         }
@@ -173,14 +184,14 @@ impl<T: ClientStream> Connection<T> {
     async fn respond(
         &mut self,
         response: Response<Body>,
-        mut manner: ResponseStyle,
+        mut style: ResponseStyle,
         mut delivery: Delivery,
     ) -> Result<(), End> {
         let (mut head, body) = response.into_parts();
-        let delimiter = response::write_head(&head, body.left(), &mut manner, self.output.text());
+        let delimiter = response::write_head(&head, body.left(), &mut style, self.output.text());
         let origin = head.extensions.remove().filter(|_| head.status.is_informational());
         drop(head);
-        let _load = OpenTransfer::of(body.left());
+        let _transfer = OpenTransfer::of(body.left());
         self.send_body(body, delimiter, &mut delivery).await?;
         self.flush().await?;
         drop(delivery);
@@ -192,13 +203,13 @@ impl<T: ClientStream> Connection<T> {
         if self.upload.is_some() {
             self.finish_upload().await?;
         }
-        manner.keeps_alive.then_some(()).ok_or(End::Done)
+        style.keeps_alive.then_some(()).ok_or(End::Done)
     }
 
     async fn finish_upload(&mut self) -> Result<(), End> {
         let ended = poll_fn(|cx| {
             self.feed_upload(cx);
-            let ended = self.upload.as_mut().and_then(|it| it.has_ended(&mut self.input));
+            let ended = self.upload.as_mut().and_then(|upload| upload.has_ended(&mut self.input));
             ended.map_or_else(|| self.socket.poll_timeout(cx).map(|_| false), Poll::Ready)
         });
         ended.await.then(|| self.upload = None).ok_or(End::Done)
@@ -246,12 +257,13 @@ impl<T: ClientStream> Connection<T> {
 
     /// Waits on Shoal. Meanwhile what is ready goes out, the upload comes in, and a hang-up counts.
     async fn wait_for<R>(&mut self, work: impl Future<Output = R>) -> Result<R, End> {
-        let (mut work, mut working) = (pin!(work), None);
+        let mut work = pin!(work);
+        let mut working = None;
         poll_fn(|cx| {
             if let Poll::Ready(done) = work.as_mut().poll(cx) {
                 return Poll::Ready(Ok(done));
             }
-            working.get_or_insert_with(|| self.session.client.activity.work());
+            working.get_or_insert_with(|| self.context.activity.work());
             self.feed_upload(cx);
             let _ = self.output.poll_flush(cx, &mut self.socket)?;
             if self.input.is_empty() && self.upload.as_ref().is_none_or(Upload::is_complete) {
@@ -286,15 +298,15 @@ impl<T: ClientStream> Connection<T> {
             End::Done => lingering_close(&mut self.socket, &[]).await,
             End::Cut => {}
             End::Reset => self.socket.reset_on_close(),
-            End::Refused(refusal) => {
+            End::Refused(error) => {
                 METRICS.refused.add(1);
-                lingering_close(&mut self.socket, &refusal.to_http1()).await;
+                lingering_close(&mut self.socket, &error.to_http1()).await;
             }
             End::Upgraded(origin) => {
-                let time_limit = self.session.limits.stream_timeout.0;
+                let time_limit = self.context.limits.stream_timeout.0;
                 let open =
                     tunnel(self.socket.into_inner(), self.input.freeze(), origin, time_limit);
-                self.session.closing.unless(open).await;
+                self.context.stopping.unless(open).await;
             }
         }
     }
@@ -323,7 +335,7 @@ impl From<io::Error> for End {
 }
 
 impl From<HttpError> for End {
-    fn from(refusal: HttpError) -> Self {
-        Self::Refused(refusal)
+    fn from(error: HttpError) -> Self {
+        Self::Refused(error)
     }
 }

@@ -2,7 +2,8 @@
 
 use std::{
     collections::VecDeque,
-    io::{self, IoSlice},
+    io,
+    io::IoSlice,
     pin::Pin,
     task::{Context, Poll, ready},
 };

@@ -10,7 +10,7 @@ use http::{
 use shoal_api::ByteSize;
 
 use super::{framing::Framing, response::ResponseStyle};
-use crate::{config::Limits, refusal::HttpError};
+use crate::{base::config::Limits, message::error::HttpError};
 
 /// What a request line may hold beside its target.
 const METHOD_AND_VERSION: usize = 48;
@@ -21,7 +21,7 @@ pub(super) struct Head {
     pub(super) parts: Parts,
     /// `None` if there is no body.
     pub(super) framing: Option<Framing>,
-    pub(super) manner: ResponseStyle,
+    pub(super) style: ResponseStyle,
     pub(super) expects_continue: bool,
 }
 
@@ -141,8 +141,8 @@ fn parse<'a>(
         (_, true) => return Err(ambiguous()),
     };
     let keeps_alive = !hop.closes && (hop.keeps_alive || !is_1_0);
-    let manner = ResponseStyle { is_1_0, is_head: parts.method == Method::HEAD, keeps_alive };
-    Ok(Head { parts, framing, manner, expects_continue: hop.expects_continue && !is_1_0 })
+    let style = ResponseStyle { is_1_0, is_head: parts.method == Method::HEAD, keeps_alive };
+    Ok(Head { parts, framing, style, expects_continue: hop.expects_continue && !is_1_0 })
 }
 
 /// What the fields say about this one connection.
@@ -161,7 +161,7 @@ impl HopFields {
         match *name {
             header::CONTENT_LENGTH => {
                 let digits = Some(value).filter(|value| value.iter().all(u8::is_ascii_digit));
-                let stated = digits.and_then(|it| str::from_utf8(it).ok()?.parse().ok());
+                let stated = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok());
                 return match self.length.replace(stated.ok_or_else(ambiguous)?) {
                     earlier @ Some(_) if earlier != stated => Err(ambiguous()),
                     earlier => Ok(earlier.is_none()),

@@ -5,7 +5,7 @@ use std::time::SystemTime;
 use http::{StatusCode, header, response::Parts};
 use hyper::ext::ReasonPhrase;
 
-use crate::cache::{CacheName, Verbatim};
+use crate::{cache::Verbatim, message::cache_status::CacheName};
 
 /// How a request wants its response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -28,15 +28,15 @@ pub(super) enum Delimiter {
 pub(super) fn write_head(
     head: &Parts,
     length: Option<u64>,
-    manner: &mut ResponseStyle,
+    style: &mut ResponseStyle,
     text: &mut Vec<u8>,
 ) -> Delimiter {
     let Parts { status, headers, extensions, .. } = head;
-    status_line(*status, extensions.get().map(ReasonPhrase::as_bytes), *manner, text);
+    status_line(*status, extensions.get().map(ReasonPhrase::as_bytes), *style, text);
     let may_have_body = !matches!(status.as_u16(), ..200 | 204 | 304);
     for (name, value) in headers {
         let is_kept = match *name {
-            header::CONTENT_LENGTH => manner.is_head && may_have_body,
+            header::CONTENT_LENGTH => style.is_head && may_have_body,
             header::TRANSFER_ENCODING => false,
             header::CONNECTION => status.is_informational(),
             _ => true,
@@ -51,61 +51,62 @@ pub(super) fn write_head(
 
     let delimiter = match length {
         _ if !may_have_body => Delimiter::NoBody,
-        Some(length @ 1..) if manner.is_head && !headers.contains_key(header::CONTENT_LENGTH) => {
+        Some(length @ 1..) if style.is_head && !headers.contains_key(header::CONTENT_LENGTH) => {
             number(b"content-length", length, text);
             Delimiter::NoBody
         }
-        _ if manner.is_head => Delimiter::NoBody,
+        _ if style.is_head => Delimiter::NoBody,
         Some(length) => {
             number(b"content-length", length, text);
             Delimiter::Length
         }
-        None if manner.is_1_0 => Delimiter::Close,
+        None if style.is_1_0 => Delimiter::Close,
         None => {
             field(b"transfer-encoding", b"chunked", text);
             Delimiter::Chunks
         }
     };
-    manner.keeps_alive &= delimiter != Delimiter::Close;
-    match status.is_informational() {
-        true => text.extend_from_slice(b"\r\n"),
-        false => last_lines(*manner, text),
+    style.keeps_alive &= delimiter != Delimiter::Close;
+    if status.is_informational() {
+        text.extend_from_slice(b"\r\n")
+    } else {
+        last_lines(*style, text)
     }
     delimiter
 }
 
 pub(super) fn write_verbatim_head(
     hit: &Verbatim,
-    by: &CacheName,
-    manner: ResponseStyle,
+    name_of_node: &CacheName,
+    style: ResponseStyle,
     text: &mut Vec<u8>,
 ) {
-    status_line(hit.status(), None, manner, text);
+    status_line(hit.status(), None, style, text);
     text.extend_from_slice(hit.lines(|stored| {
         let mut lines = Vec::with_capacity(stored.size() + 64);
         stored.iter().for_each(|(name, value)| field(name, value, &mut lines));
         lines
     }));
-    hit.with_added(by, |added| added.map(|(name, value)| field(name, value, text)));
+    hit.with_added(name_of_node, |added| added.map(|(name, value)| field(name, value, text)));
     number(b"content-length", hit.body().len() as u64, text);
-    last_lines(manner, text);
+    last_lines(style, text);
 }
 
 fn status_line(
     status: StatusCode,
     reason: Option<&[u8]>,
-    manner: ResponseStyle,
+    style: ResponseStyle,
     text: &mut Vec<u8>,
 ) {
-    text.extend_from_slice(if manner.is_1_0 { b"HTTP/1.0 " } else { b"HTTP/1.1 " });
+    text.extend_from_slice(if style.is_1_0 { b"HTTP/1.0 " } else { b"HTTP/1.1 " });
     text.extend_from_slice(status.as_str().as_bytes());
     text.push(b' ');
     text.extend_from_slice(reason.unwrap_or(status.canonical_reason().unwrap_or("").as_bytes()));
     text.extend_from_slice(b"\r\n");
 }
 
-fn last_lines(manner: ResponseStyle, text: &mut Vec<u8>) {
-    match (manner.keeps_alive, manner.is_1_0) {
+fn last_lines(style: ResponseStyle, text: &mut Vec<u8>) {
+    match (style.keeps_alive, style.is_1_0) {
         (false, _) => field(b"connection", b"close", text),
         (true, true) => field(b"connection", b"keep-alive", text),
         (true, false) => {}

@@ -14,7 +14,10 @@ use tokio::{
 };
 
 use super::{framing::Framing, output::Output};
-use crate::body::{Body, BodyError};
+use crate::message::{
+    body::Body,
+    body_error::{BodyError, SenderFault},
+};
 
 /// `None` is the end.
 type Piece = Result<Option<Bytes>, BodyError>;
@@ -23,8 +26,8 @@ type Piece = Result<Option<Bytes>, BodyError>;
 pub(super) struct Upload {
     framing: Framing,
     /// Closed when the holder has let go.
-    asks: mpsc::Receiver<oneshot::Sender<Piece>>,
-    asked: Option<oneshot::Sender<Piece>>,
+    demands: mpsc::Receiver<oneshot::Sender<Piece>>,
+    demand: Option<oneshot::Sender<Piece>>,
     owes_continue: bool,
     /// Where the body ends can no longer be known.
     is_broken: bool,
@@ -37,15 +40,15 @@ impl Upload {
         owes_continue: bool,
         time_limit: Duration,
     ) -> (Self, Body) {
-        let (asker, asks) = mpsc::channel::<oneshot::Sender<Piece>>(1);
-        let pieces = stream::try_unfold(asker, move |asker| async move {
+        let (demander, demands) = mpsc::channel::<oneshot::Sender<Piece>>(1);
+        let pieces = stream::try_unfold(demander, move |demander| async move {
             let (answer, piece) = oneshot::channel();
-            let _ = asker.send(answer).await;
+            let _ = demander.send(answer).await;
             let piece = timeout(time_limit, piece).await.map_err(|_| BodyError::Stalled)?;
-            Ok(piece.unwrap_or_else(|_| Err(hung_up()))?.map(|piece| (piece, asker)))
+            Ok(piece.unwrap_or_else(|_| Err(hung_up()))?.map(|piece| (piece, demander)))
         });
         let length = if let Framing::Sized(length) = framing { Some(length) } else { None };
-        let upload = Self { framing, asks, asked: None, owes_continue, is_broken: false };
+        let upload = Self { framing, demands, demand: None, owes_continue, is_broken: false };
         (upload, Body::stream(pieces, length))
     }
 
@@ -61,7 +64,7 @@ impl Upload {
         output: &mut Output,
         mut read: impl FnMut(&mut Context<'_>, &mut BytesMut) -> Poll<io::Result<()>>,
     ) {
-        while let Some(mut asked) = self.asked.take().or_else(|| self.next_ask(cx)) {
+        while let Some(mut demand) = self.demand.take().or_else(|| self.next_demand(cx)) {
             if std::mem::take(&mut self.owes_continue) {
                 output.push(&Bytes::from_static(b"HTTP/1.1 100 Continue\r\n\r\n"));
             }
@@ -70,22 +73,22 @@ impl Upload {
                     Ok(None) if !self.is_complete() => match read(cx, input) {
                         Poll::Ready(Ok(())) => {}
                         Poll::Ready(Err(_)) => break Err(hung_up()),
-                        Poll::Pending if asked.poll_closed(cx).is_ready() => {
+                        Poll::Pending if demand.poll_closed(cx).is_ready() => {
                             break Err(BodyError::Stalled);
                         }
-                        Poll::Pending => return self.asked = Some(asked),
+                        Poll::Pending => return self.demand = Some(demand),
                     },
                     piece => break piece,
                 }
             };
             self.is_broken |= piece.is_err();
-            let _ = asked.send(piece);
+            let _ = demand.send(piece);
         }
     }
 
-    fn next_ask(&mut self, cx: &mut Context<'_>) -> Option<oneshot::Sender<Piece>> {
-        match self.asks.poll_recv(cx) {
-            Poll::Ready(asked) => asked,
+    fn next_demand(&mut self, cx: &mut Context<'_>) -> Option<oneshot::Sender<Piece>> {
+        match self.demands.poll_recv(cx) {
+            Poll::Ready(demand) => demand,
             Poll::Pending => None,
         }
     }
@@ -102,7 +105,7 @@ impl Upload {
     pub(super) fn has_ended(&mut self, input: &mut BytesMut) -> Option<bool> {
         if self.is_broken || self.is_complete() {
             return Some(!self.is_broken);
-        } else if !self.asks.is_closed() {
+        } else if !self.demands.is_closed() {
             return None;
         }
         while let Ok(Some(_)) = self.framing.read(input) {}
@@ -111,5 +114,5 @@ impl Upload {
 }
 
 fn hung_up() -> BodyError {
-    BodyError::Source("the client hung up".into())
+    SenderFault::ClientHungUp.into()
 }

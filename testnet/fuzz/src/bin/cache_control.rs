@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use http::{HeaderMap, HeaderName, StatusCode, header::*};
 use shoal_fuzz::append_lines;
 use shoal_policy::cache::{
-    Asker, CacheRules, Failure, Freshness, RequestDirectives, SetCookie, Unstorable, Usable,
+    Requester, CacheRules, Failure, Freshness, RequestDirectives, SetCookie, Unstorable, Usable,
     initial_age, judge, stored_fields,
 };
 
@@ -22,7 +22,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     let Some((&[flags, more, status, age], text)) = data.split_first_chunk() else { return };
     let flag = |bit: u32| u16::from_le_bytes([flags, more]) >> bit & 1 == 1;
     let span = |bit| flag(bit).then_some(Duration::from_secs(30));
-    let asker = Asker { authorized: flag(0), has_cookies: flag(1) };
+    let requester = Requester { authorized: flag(0), has_cookies: flag(1) };
     let rules = CacheRules {
         ttl: span(2),
         default_ttl: span(3),
@@ -37,9 +37,10 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     };
     let status = StatusCode::from_u16(STATUSES[usize::from(status) % STATUSES.len()]).unwrap();
     let now = SystemTime::UNIX_EPOCH + Duration::from_secs(784_111_777);
-    let verdict = |response: &HeaderMap| judge(asker, status, response, &rules, now);
+    let verdict = |response: &HeaderMap| judge(requester, status, response, &rules, now);
 
-    let (mut request, mut response) = (HeaderMap::new(), HeaderMap::new());
+    let mut request = HeaderMap::new();
+    let mut response = HeaderMap::new();
     let mut parts = text.split(|&byte| byte == 0);
     let own = parts.clone().next().unwrap_or_default();
     for (name, lines) in FIELDS.iter().zip(&mut parts).filter(|(_, lines)| !lines.is_empty()) {
@@ -58,7 +59,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     assert!(spans.into_iter().flatten().all(|span| span <= MOST));
 
     if let Ok(terms) = verdict(&response) {
-        assert!(terms.public || !asker.authorized);
+        assert!(terms.public || !requester.authorized);
         assert!(terms.lifetime <= MOST || response.contains_key(EXPIRES));
         assert!(terms.stale_while_revalidate.max(terms.stale_if_error) <= MOST);
         let kept = stored_fields(&response, &rules);
@@ -99,7 +100,8 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
 
 fn check_reuse(terms: Freshness, age: Duration, request: &RequestDirectives) {
     let served = |usable| matches!(usable, Usable::Yes | Usable::WhileRevalidating);
-    let (usable, fresh) = (terms.usable(age, request), age < terms.lifetime);
+    let usable = terms.usable(age, request);
+    let fresh = age < terms.lifetime;
     let later = age + Duration::from_secs(1);
     if served(usable) {
         assert!(fresh || !terms.must_revalidate);

@@ -1,3 +1,4 @@
+//! The input is all that a client sends on one HTTP/1 connection.
 #![no_main]
 
 use shoal_fuzz as _;

@@ -1,3 +1,4 @@
+//! The input is what arrives on the gossip channel.
 #![no_main]
 
 use shoal_fuzz as _;

@@ -1,3 +1,4 @@
+//! The input is a key, a row or a record of the index.
 #![no_main]
 
 use shoal_fuzz as _;

@@ -1,3 +1,4 @@
+//! The input is one byte for the kind of message, and then its frame.
 #![no_main]
 
 use shoal_fuzz as _;

@@ -16,7 +16,8 @@ This is Shoal's demo origin. Each response says which fetch made it.
 ";
 
 pub(crate) async fn answer(request: Seen) -> Reply {
-    let (number, path) = (request.number, request.path.as_str());
+    let number = request.number;
+    let path = request.path.as_str();
     let text = |text: &str| {
         Reply::text(format!("{text} (origin fetch {number})\n"))
             .header("content-type", "text/plain")

@@ -65,7 +65,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
             [] => {}
             ["quit" | "exit"] => break,
             ref words => {
-                obey(&mut cluster, words).await.unwrap_or_else(|error| println!("{error:#}"))
+                execute(&mut cluster, words).await.unwrap_or_else(|error| println!("{error:#}"))
             }
         }
     }
@@ -74,7 +74,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     Ok(())
 }
 
-async fn obey(cluster: &mut Cluster, words: &[&str]) -> Result<()> {
+async fn execute(cluster: &mut Cluster, words: &[&str]) -> Result<()> {
     let node = |name: &str| cluster.named(&format!("node{}", name.trim_start_matches("node")));
     match *words {
         ["kill", name] => node(name)?.kill(),
@@ -99,12 +99,14 @@ fn list(cluster: &Cluster) {
 }
 
 fn welcome(cluster: &Cluster, origin: Option<&str>, is_demo: bool) -> Result<()> {
-    let (first, last) = (cluster.node(0), cluster.node(cluster.nodes().len() - 1));
+    let first = cluster.node(0);
+    let last = cluster.node(cluster.nodes().len() - 1);
     let origin = if is_demo { Some("a demo origin") } else { origin };
     println!("\nShoal is running in front of {}.\n", origin.unwrap_or("the configured sites"));
     list(cluster);
 
-    let (shoalctl, here) = (binary("shoalctl")?, std::env::current_dir()?);
+    let shoalctl = binary("shoalctl")?;
+    let here = std::env::current_dir()?;
     let shoalctl = shoalctl.strip_prefix(here).unwrap_or(&shoalctl).display();
     let path = if is_demo { "/hello" } else { "/" };
     println!("\nIn another terminal, try these. Cache-Status says which node did what.\n");

@@ -53,7 +53,8 @@ async fn push(registry: &Registry, edition: &str) -> Result<Vec<u8>> {
     let home = &machine.home;
     home.write("edition", edition)?;
     machine.run("tar", &["-cf", "layer.tar", "edition"]).await?;
-    let (layer, unpacked) = (home.gzipped("layer.tar")?, sha256(home.read("layer.tar")?));
+    let unpacked = sha256(home.read("layer.tar")?);
+    let layer = home.gzipped("layer.tar")?;
     let config = json!({
         "architecture": "amd64", "os": "linux",
         "rootfs": {"type": "layers", "diff_ids": [format!("sha256:{unpacked}")]},
@@ -72,7 +73,8 @@ async fn push(registry: &Registry, edition: &str) -> Result<Vec<u8>> {
 fn add_blob(home: &Folder, kind: &str, content: &[u8]) -> Result<Value> {
     let hash = sha256(content);
     home.write(&format!("image/{hash}"), content)?;
-    let (kind, digest) = (format!("{OCI}.{kind}"), format!("sha256:{hash}"));
+    let kind = format!("{OCI}.{kind}");
+    let digest = format!("sha256:{hash}");
     Ok(json!({"mediaType": kind, "digest": digest, "size": content.len()}))
 }
 

@@ -18,8 +18,9 @@ pub(super) struct Registry {
 
 impl Registry {
     pub(super) async fn start() -> Result<Self> {
-        let (files, addr, issuer) =
-            (Folder::new()?, Addresses::random().http, Issuer::start().await?);
+        let files = Folder::new()?;
+        let addr = Addresses::random().http;
+        let issuer = Issuer::start().await?;
         let cdn = Origin::with(&files, async |seen, files| files.serve(&seen, &seen.path)).await?;
         let config = json!({
             "version": "0.1",
@@ -34,7 +35,8 @@ impl Registry {
         files.write("issuer.pem", &issuer.certificate)?;
         files.write("config.yml", config.to_string())?;
 
-        let (mut command, log) = (tethered("docker-registry")?, files.path("log"));
+        let mut command = tethered("docker-registry")?;
+        let log = files.path("log");
         command.args(["serve", &files.path("config.yml")]);
         let process = Process::spawn(&mut command, Path::new(&log))?;
         let ping = format!("http://{addr}/v2/");

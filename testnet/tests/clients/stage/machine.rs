@@ -8,7 +8,7 @@ use tokio::{process::Command, time::timeout};
 
 use super::Folder;
 
-const PATIENCE: Duration = Duration::from_secs(120);
+const TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(crate) struct Machine {
     pub(crate) home: Folder,
@@ -30,13 +30,14 @@ impl Machine {
         program: impl AsRef<OsStr>,
         arguments: &[&str],
     ) -> Result<String> {
-        let (home, mut command) = (self.home.path(""), Command::new(&program));
+        let home = self.home.path("");
+        let mut command = Command::new(&program);
         command.args(arguments).current_dir(&home).stdin(Stdio::null()).kill_on_drop(true);
         command.env_clear().env("PATH", env::var("PATH")?).env("HOME", &home).env("TMPDIR", &home);
         command.envs(self.variables.iter().cloned());
 
         let call = format!("{} {}", program.as_ref().display(), arguments.join(" "));
-        let output = (timeout(PATIENCE, command.output()).await)
+        let output = (timeout(TIMEOUT, command.output()).await)
             .with_context(|| format!("{call} does not end"))?
             .with_context(|| format!("cannot run {call}; `make test-clients` installs it"))?;
         let [said, complained] =

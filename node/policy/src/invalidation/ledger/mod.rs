@@ -178,7 +178,8 @@ impl Ledger {
             self.marks.set_waiting(&mark, true);
             self.marks.apply(&mark, now);
         }
-        let (fingerprint, strength) = (mark.selector.fingerprint(), mark.strength);
+        let fingerprint = mark.selector.fingerprint();
+        let strength = mark.strength;
         let waiting = self.waiting.entry((fingerprint, strength)).or_insert_with(|| {
             // Saved once: after a crash, the time of the restart stands in for the last write's.
             let row = Row { time: now, seq: Seq(0), mark: Some(mark.clone()) };
@@ -384,7 +385,8 @@ impl Ledger {
 
     fn start_after(&mut self, id: LogId, seq: Seq, tou: Stamp) {
         let log = self.logs.entry(id).or_default();
-        (log.dropped, log.dropped_tou) = (seq, tou.max(log.dropped_tou));
+        log.dropped = seq;
+        log.dropped_tou = tou.max(log.dropped_tou);
         let time = log.dropped_tou;
         self.save(RowKey::LogStart(id), time, seq, None);
     }

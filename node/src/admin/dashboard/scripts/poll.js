@@ -4,7 +4,7 @@ const INTERVAL = 1000;
 /** When the viewer is told that an answer is late. */
 const LATE = 3000;
 /** Longer than the node waits for a silent peer, so that the other nodes' figures arrive. */
-const PATIENCE = 15000;
+const TIMEOUT = 15000;
 
 class Refused extends Error {}
 
@@ -27,7 +27,7 @@ export async function poll(token, signal, on) {
 async function ask(token, stop) {
   // No header can carry other characters, and `fetch` would fail as if the node were down.
   if (!/^[!-~]+$/.test(token)) throw new Refused();
-  const signal = AbortSignal.any([stop, AbortSignal.timeout(PATIENCE)]);
+  const signal = AbortSignal.any([stop, AbortSignal.timeout(TIMEOUT)]);
   const get = async (path) => {
     const response = await fetch(path, { headers: { authorization: `Bearer ${token}` }, signal });
     if (response.status === 401) throw new Refused();

@@ -48,7 +48,7 @@ export function showTraffic({ status, activity, at }, range) {
   const span = duration(Math.min(range, samples.length * interval));
 
   show(byId("coverage"), silent > 0 && `Without the figures of ${plural(silent, "silent node")}`);
-  show(byId("figures"), rates(samples.slice(-STEADY)), ratios(samples, span), holdings(reports));
+  show(byId("figures"), rates(samples.slice(-STEADY)), ratios(samples, span), contents(reports));
   for (const chart of charts) chart.show({ samples, interval, range, at });
 }
 
@@ -71,7 +71,7 @@ function ratios(samples, span) {
   ];
 }
 
-function holdings(reports) {
+function contents(reports) {
   const total = (name) => sum(reports, name);
   const [used, size] = [total("disk_used"), total("disk_size")];
   return [

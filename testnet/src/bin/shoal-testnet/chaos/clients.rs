@@ -8,7 +8,7 @@ use shoal_api::{PurgeOutcome, PurgeRequest, PurgeTarget};
 use shoal_testnet::Payload;
 
 use super::{
-    site::{Bait, LARGE, MANIFEST, OBJECTS, PACKAGES, package, package_path, path, payload},
+    site::{LARGE, MANIFEST, OBJECTS, PACKAGES, Unshareable, package, package_path, path, payload},
     world::{HOSTS, World, held},
 };
 
@@ -16,7 +16,7 @@ const THINKING: Duration = Duration::from_millis(60);
 /// A client gives up on a frozen node, so that not all end up waiting for it.
 const FROZEN: Duration = Duration::from_secs(1);
 
-struct Errand<'a> {
+struct Operation<'a> {
     world: &'a World,
     node: usize,
     object: usize,
@@ -30,25 +30,27 @@ pub(super) async fn visit(world: &World, seed: u64) {
         tokio::time::sleep(THINKING.mul_f64(rng.random_range(0.0..2.0))).await;
         // The smaller of two draws, so that some objects are popular.
         let object = rng.random_range(0..OBJECTS).min(rng.random_range(0..OBJECTS));
-        let errand =
-            Errand { world, node: rng.random_range(0..HOSTS), object, began: Instant::now() };
-        if errand.node == world.spare.get() {
+        let operation =
+            Operation { world, node: rng.random_range(0..HOSTS), object, began: Instant::now() };
+        if operation.node == world.spare.get() {
             continue;
         }
-        let (roll, fraction) = (rng.random_range(0..130), rng.random());
+        let roll = rng.random_range(0..130);
+        let fraction = rng.random();
         let work = async {
             match roll {
-                0..3 => errand.write().await,
-                3..6 => errand.purge(roll).await,
-                6..25 => errand.read(Some(fraction)).await,
-                25..100 => errand.read(None).await,
-                100..118 => errand.read_package(fraction).await,
-                118..124 => errand.read_page(roll).await,
-                _ => errand.read_bait(Bait::ALL[roll as usize % 3]).await,
+                0..3 => operation.write().await,
+                3..6 => operation.purge(roll).await,
+                6..25 => operation.read(Some(fraction)).await,
+                25..100 => operation.read(None).await,
+                100..118 => operation.read_package(fraction).await,
+                118..124 => operation.read_page(roll).await,
+                _ => operation.read_unshareable(Unshareable::ALL[roll as usize % 3]).await,
             }
         };
         let giving_up = async {
-            while held(&world.healthy[errand.node], errand.began) || errand.began.elapsed() < FROZEN
+            while held(&world.healthy[operation.node], operation.began)
+                || operation.began.elapsed() < FROZEN
             {
                 tokio::time::sleep(FROZEN).await;
             }
@@ -56,8 +58,8 @@ pub(super) async fn visit(world: &World, seed: u64) {
         let outcome =
             tokio::select! { outcome = work => outcome, () = giving_up => Err(anyhow!("gave up")) };
         match outcome {
-            Err(error) if errand.must_succeed() => {
-                errand.violation(format!("failed, with the roll {roll}: {error:#}"))
+            Err(error) if operation.must_succeed() => {
+                operation.violation(format!("failed, with the roll {roll}: {error:#}"))
             }
             Err(_) => world.tally.borrow_mut().excused += 1,
             Ok(()) => {}
@@ -65,7 +67,7 @@ pub(super) async fn visit(world: &World, seed: u64) {
     }
 }
 
-impl Errand<'_> {
+impl Operation<'_> {
     /// `from` is where a range starts, as a fraction of the length.
     async fn read(&self, from: Option<f64>) -> Result<()> {
         let Self { world, node, object, .. } = *self;
@@ -74,7 +76,8 @@ impl Errand<'_> {
         let call = world.cluster.node(node).get(&path(object));
         let mut transfer =
             if from.is_some() { call.range(format!("{start}-")) } else { call }.begin().await?;
-        let (head, waited) = (transfer.head.clone(), self.began.elapsed());
+        let head = transfer.head.clone();
+        let waited = self.began.elapsed();
         ensure!(
             head.status == if from.is_some() { 206 } else { 200 },
             "{:?}",
@@ -88,7 +91,8 @@ impl Errand<'_> {
                 head.header("cache-status")
             ));
         }
-        let (expected, mut at) = (payload(object, version), start);
+        let expected = payload(object, version);
+        let mut at = start;
         loop {
             match transfer.piece().await {
                 Ok(Some(piece)) if expected.has_at(at, &piece) => at += piece.len() as u64,
@@ -130,9 +134,9 @@ impl Errand<'_> {
         Ok(())
     }
 
-    async fn read_bait(&self, bait: Bait) -> Result<()> {
-        let path = bait.path(self.world.round.get());
-        let Bait::Manifest = bait else { return self.read_fixed(&path, LARGE).await };
+    async fn read_unshareable(&self, unshareable: Unshareable) -> Result<()> {
+        let path = unshareable.path(self.world.round.get());
+        let Unshareable::Manifest = unshareable else { return self.read_fixed(&path, LARGE).await };
         let got = self.world.cluster.node(self.node).get(&path).await?;
         ensure!(got.status == 200 && got.text() == MANIFEST, "{path} gave {got:?}");
         Ok(())
@@ -169,10 +173,9 @@ impl Errand<'_> {
             1 => PurgeTarget::Tag(format!("tag{object}")),
             _ => PurgeTarget::Prefix(format!("/{object}/")),
         };
-        let (version, request) = (
-            world.site.change(object),
-            PurgeRequest { target, site: Some("web".into()), soft: false, delayed: false },
-        );
+        let version = world.site.change(object);
+        let request =
+            PurgeRequest { target, site: Some("web".into()), soft: false, delayed: false };
         let got = world
             .cluster
             .node(node)

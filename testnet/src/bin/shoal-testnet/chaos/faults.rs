@@ -14,7 +14,7 @@ use shoal_testnet::{Network, Node, Volume, eventually, within};
 use tokio::time::sleep;
 
 use super::{
-    site::{Bait, Mood},
+    site::{OriginMode, Unshareable},
     world::{HOSTS, SETTLING, World},
 };
 
@@ -97,8 +97,8 @@ impl Fault {
             Self::FullVolume => scene.fill_volume().await,
             Self::HungDisk => scene.hang_disk().await,
             Self::OriginLies => scene.make_origin_lie().await,
-            Self::OriginErrors => scene.upset_origin(Mood::Erring).await,
-            Self::OriginStalls => scene.upset_origin(Mood::Stalling).await,
+            Self::OriginErrors => scene.upset_origin(OriginMode::Erring).await,
+            Self::OriginStalls => scene.upset_origin(OriginMode::Stalling).await,
             Self::AddAndDrain => scene.add_and_drain().await,
             Self::Partition => scene.disturb(1, |network| network.partition(side)).await,
             Self::OneWayPartition => {
@@ -198,27 +198,33 @@ impl Scene<'_> {
     async fn make_origin_lie(&self) -> Result<String> {
         let World { site, origin_healthy, round, .. } = self.world;
         origin_healthy.set(None);
-        site.mood.send_replace(Mood::Lying);
+        site.mode.send_replace(OriginMode::Lying);
         round.set(round.get() + 1);
         // Before any client has asked for the whole of it.
-        let ranged = self.node(0).get(&Bait::Range.path(round.get())).range("1100000-1200000");
+        let ranged =
+            self.node(0).get(&Unshareable::Range.path(round.get())).range("1100000-1200000");
         let _ = ranged.await;
         sleep(self.length / 2).await;
-        let has_lied = |bait: Bait| site.lies[bait as usize].load(SeqCst) > 0;
+        let has_lied = |unshareable: Unshareable| site.lies[unshareable as usize].load(SeqCst) > 0;
         // A client may have been quicker, and then the range was a hit.
-        eventually("it has lied", async || Ok(has_lied(Bait::Blob) && has_lied(Bait::Manifest)))
-            .await?;
-        site.mood.send_replace(Mood::Healthy);
+        eventually("it has lied", async || {
+            Ok(has_lied(Unshareable::Blob) && has_lied(Unshareable::Manifest))
+        })
+        .await?;
+        site.mode.send_replace(OriginMode::Healthy);
         // A blob that is arriving just now may yet be joined.
         origin_healthy.set(Some(Instant::now() + Duration::from_secs(2)));
         let [blobs, slices, errors] =
-            Bait::ALL.map(|bait| site.lies[bait as usize].swap(0, SeqCst));
+            Unshareable::ALL.map(|unshareable| site.lies[unshareable as usize].swap(0, SeqCst));
         Ok(format!("{blobs} wrong blobs, {slices} slices as wholes, {errors} cacheable errors"))
     }
 
     async fn add_and_drain(&self) -> Result<String> {
-        let (world, added) = (self.world, self.world.spare.get());
-        let (new, old, witness) = (world.cluster.node(added), self.node(0), self.node(1));
+        let world = self.world;
+        let added = self.world.spare.get();
+        let new = world.cluster.node(added);
+        let old = self.node(0);
+        let witness = self.node(1);
         // Until it is added it is a cache of its own, which clients should not use.
         new.start().await?;
         witness.ctl::<Value>(&["add", &new.at.peer.to_string()]).await?;
@@ -240,21 +246,21 @@ impl Scene<'_> {
         ))
     }
 
-    async fn upset_origin(&self, mood: Mood) -> Result<String> {
+    async fn upset_origin(&self, mode: OriginMode) -> Result<String> {
         let World { site, origin_healthy, .. } = self.world;
         origin_healthy.set(None);
-        site.mood.send_replace(mood);
+        site.mode.send_replace(mode);
         sleep(self.length / 2).await;
         eventually("a request meets it", async || Ok(site.mistreated.load(SeqCst) > 0)).await?;
-        site.mood.send_replace(Mood::Healthy);
+        site.mode.send_replace(OriginMode::Healthy);
         // A fill that is failing just now may yet be joined.
         origin_healthy.set(Some(Instant::now() + Duration::from_millis(500)));
         Ok(format!("{} requests met it", site.mistreated.swap(0, SeqCst)))
     }
 
     async fn disturb(&self, times: u32, fault: impl Fn(&Network) -> Result<()>) -> Result<String> {
-        let (network, mut dropped) =
-            (self.world.network.as_ref().context("there is no network")?, 0);
+        let network = self.world.network.as_ref().context("there is no network")?;
+        let mut dropped = 0;
         self.world.connected.set(None);
         for _ in 0..times {
             fault(network)?;

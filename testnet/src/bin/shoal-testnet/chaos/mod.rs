@@ -2,8 +2,8 @@
 
 mod clients;
 mod faults;
+mod origin_bytes;
 mod site;
-mod thrift;
 mod world;
 
 use std::{collections::BTreeMap, path::PathBuf, time::Instant};
@@ -39,7 +39,7 @@ pub(crate) struct Options {
 
 pub(crate) async fn run(options: Options) -> Result<()> {
     let world = World::start(options.loopback, options.shoald.as_deref()).await?;
-    thrift::audit(&world, 1).await.context("the first fill")?;
+    origin_bytes::audit(&world, 1).await.context("the first fill")?;
     let began = Instant::now();
     let mut rng = StdRng::seed_from_u64(options.seed);
     let mut happened = BTreeMap::<Fault, u32>::new();
@@ -54,7 +54,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
                 println!("{:>6.0?}  {fault:?}: {evidence}", began.elapsed());
                 *happened.entry(fault).or_default() += 1;
                 ensure!(world.tally.borrow().violations.is_empty(), "the cluster broke a promise");
-                thrift::audit(&world, fault.explains())
+                origin_bytes::audit(&world, fault.explains())
                     .await
                     .with_context(|| format!("{fault:?}"))?;
             }

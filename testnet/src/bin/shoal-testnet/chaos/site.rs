@@ -20,7 +20,7 @@ pub(super) const LARGE: Payload = Payload::new(77, 3_300_000);
 pub(super) const MANIFEST: &str = "a manifest";
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Mood {
+pub(super) enum OriginMode {
     #[default]
     Healthy,
     /// It answers 503, or cuts its bodies short.
@@ -32,7 +32,7 @@ pub(super) enum Mood {
 
 /// What is asked for while the origin lies, and afterwards. Each round has URLs of its own.
 #[derive(Clone, Copy, Debug)]
-pub(super) enum Bait {
+pub(super) enum Unshareable {
     Blob,
     Range,
     Manifest,
@@ -40,10 +40,10 @@ pub(super) enum Bait {
 
 pub(super) struct Site {
     versions: [AtomicU64; OBJECTS],
-    pub(super) mood: watch::Sender<Mood>,
+    pub(super) mode: watch::Sender<OriginMode>,
     /// Requests that met it in a bad mood.
     pub(super) mistreated: AtomicU64,
-    /// By [`Bait`].
+    /// By [`Unshareable`].
     pub(super) lies: [AtomicU64; 3],
     /// The body bytes of packages that it has begun to send.
     pub(super) package_bytes: AtomicU64,
@@ -53,7 +53,7 @@ impl Site {
     pub(super) fn new() -> Arc<Self> {
         Arc::new(Self {
             versions: std::array::from_fn(|_| 1.into()),
-            mood: watch::Sender::default(),
+            mode: watch::Sender::default(),
             mistreated: 0.into(),
             lies: Default::default(),
             package_bytes: 0.into(),
@@ -85,56 +85,58 @@ impl Site {
     }
 
     pub(super) async fn answer(self: Arc<Self>, request: Seen) -> Reply {
-        let mood = *self.mood.borrow();
-        self.mistreated.fetch_add((mood != Mood::Healthy).into(), SeqCst);
-        if mood == Mood::Erring && request.number.is_multiple_of(2) {
+        let mode = *self.mode.borrow();
+        self.mistreated.fetch_add((mode != OriginMode::Healthy).into(), SeqCst);
+        if mode == OriginMode::Erring && request.number.is_multiple_of(2) {
             return Reply::text("").status(503);
         }
         // The answer is decided first, so that a stall makes it an old one.
-        let reply = self.reply(&request, mood == Mood::Lying);
-        let _ = self.mood.subscribe().wait_for(|&mood| mood != Mood::Stalling).await;
-        if mood == Mood::Erring { reply.cut_at(500) } else { reply }
+        let reply = self.reply(&request, mode == OriginMode::Lying);
+        let _ = self.mode.subscribe().wait_for(|&mode| mode != OriginMode::Stalling).await;
+        if mode == OriginMode::Erring { reply.cut_at(500) } else { reply }
     }
 
     fn reply(&self, request: &Seen, is_lying: bool) -> Reply {
         let segments: Vec<_> = request.path.split('/').skip(1).collect();
         let number = segments.iter().find_map(|segment| segment.parse().ok()).unwrap_or(0);
-        let bait = match segments[..] {
+        let unshareable = match segments[..] {
             ["page"] => return page(request),
             ["packages", _] => return self.package(request, number),
-            ["v2", _, "blobs", _] => Bait::Blob,
-            ["v2", ..] => Bait::Manifest,
-            ["ranged", _] => Bait::Range,
+            ["v2", _, "blobs", _] => Unshareable::Blob,
+            ["v2", ..] => Unshareable::Manifest,
+            ["ranged", _] => Unshareable::Range,
             _ => return self.object(request, number),
         };
-        match is_lying.then(|| bait.lie(request)).flatten() {
+        match is_lying.then(|| unshareable.lie(request)).flatten() {
             Some(lie) => {
-                self.lies[bait as usize].fetch_add(1, SeqCst);
+                self.lies[unshareable as usize].fetch_add(1, SeqCst);
                 lie
             }
-            None => bait.truth(request),
+            None => unshareable.truth(request),
         }
     }
 
     fn object(&self, request: &Seen, object: usize) -> Reply {
         let is_read = request.method.is_safe();
         let version = if is_read { self.version(object) } else { self.change(object) };
-        let reply = match is_read {
-            true => Reply::file(request, payload(object, version)).max_age(86_400),
-            false => Reply::text(""),
+        let reply = if is_read {
+            Reply::file(request, payload(object, version)).max_age(86_400)
+        } else {
+            Reply::text("")
         };
         reply.header("x-version", version).header("cache-tag", format!("tag{object}"))
     }
 
     fn package(&self, request: &Seen, number: usize) -> Reply {
         let reply = Reply::file(request, package(number)).cache_control("max-age=86400, immutable");
-        let length = reply.0.headers().get("content-length").and_then(|it| it.to_str().ok());
-        self.package_bytes.fetch_add(length.and_then(|it| it.parse().ok()).unwrap_or(0), SeqCst);
+        let length = reply.0.headers().get("content-length").and_then(|value| value.to_str().ok());
+        self.package_bytes
+            .fetch_add(length.and_then(|text| text.parse().ok()).unwrap_or(0), SeqCst);
         reply
     }
 }
 
-impl Bait {
+impl Unshareable {
     pub(super) const ALL: [Self; 3] = [Self::Blob, Self::Range, Self::Manifest];
 
     pub(super) fn path(self, round: u64) -> String {
@@ -177,9 +179,10 @@ impl Bait {
 fn page(request: &Seen) -> Reply {
     let user = request.header("cookie").unwrap_or_default();
     let etag = format!("\"{user}\"");
-    match request.header("if-none-match") == Some(&etag) {
-        true => Reply::text("").status(304).header("etag", etag),
-        false => Reply::text(user).header("etag", etag),
+    if request.header("if-none-match") == Some(&etag) {
+        Reply::text("").status(304).header("etag", etag)
+    } else {
+        Reply::text(user).header("etag", etag)
     }
 }
 

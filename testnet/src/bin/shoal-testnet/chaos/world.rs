@@ -81,7 +81,8 @@ impl World {
             }
         }
         let ip = if network.is_some() { Network::HUB } else { Ipv4Addr::LOCALHOST };
-        let (site, listener) = (Site::new(), TcpListener::bind((ip, 0)).await?);
+        let site = Site::new();
+        let listener = TcpListener::bind((ip, 0)).await?;
         let answering = site.clone();
         let origin = Origin::on(listener, None, move |request| answering.clone().answer(request))?;
 

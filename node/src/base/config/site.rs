@@ -1,0 +1,147 @@
+//! The settings of a site, and of its rules.
+
+use std::{
+    num::{NonZeroU8, NonZeroU32},
+    path::PathBuf,
+};
+
+use shoal_api::{ByteSize, Span};
+use shoal_policy::cache::SetCookie;
+
+use super::{
+    declare::{List, table},
+    values::{Cookies, Preset, Query},
+};
+
+table! {
+    SiteConfig {
+        /// The URLs of the site's origins, in failover order. A URL may have a path.
+        origins: List<String>,
+        /// The host names that the site answers for, with `*` as a wildcard. By default it answers
+        /// for any host.
+        hosts: List<String>,
+        /// The path under which clients reach the site, such as `/debian`.
+        prefix: Option<String>,
+        /// Remove the prefix from the path before the origin, the rules and the templates see it.
+        strip_prefix: bool = true,
+        /// Adds the rules for one kind of registry: `apt`, `pypi`, `npm`, `cargo`, `oci` or
+        /// `huggingface`.
+        preset: Option<Preset>,
+        /// Send the client's `Host` to the origin. Objects are then cached separately for each
+        /// host.
+        pass_host: bool = false,
+        /// How long the node waits for a connection to an origin.
+        connect_timeout: Span = "5s",
+        /// How long the node waits for an origin's headers, and for each further part of its body.
+        response_timeout: Span = "120s",
+        /// The maximum number of requests that each node has open at the site's origins. Further
+        /// requests wait.
+        max_fetches: NonZeroU32 = 1024,
+        /// A file of PEM certificates that the node trusts for these origins, in addition to the
+        /// system's.
+        ca_file: Option<PathBuf>,
+        /// A file with one line, `user:password` or `Bearer TOKEN`. The node logs in with it for
+        /// reads that have no `Authorization`, so every client can read what it unlocks.
+        credentials_file: Option<PathBuf>,
+        /// Answer an origin's `Bearer` challenge by fetching a token, as OCI registries require.
+        token_exchange: Option<bool>,
+        /// Follow an origin's redirects to these hosts, with `*` as a wildcard.
+        follow_redirects: Option<List<String>>,
+        /// `rewrite_links` points links to these hosts at Shoal, as it does links to the origins.
+        link_hosts: Option<List<String>>,
+        /// Templates of the site's read URLs, such as `/books/{id}`, which `writes` can refer to.
+        reads: Vec<String>,
+    }
+    with {
+        rules: Vec<Rule>,
+        writes: Vec<Write>,
+    }
+}
+
+table! {
+    Rule {
+        /// The paths that the rule applies to; by default, all. `*` matches any characters,
+        /// including `/`. One `/{commit}/` matches a segment of 40 hex digits.
+        path: List<String>,
+        /// The lifetime of a successful response, overriding what the origin says. It does not
+        /// apply to a page that may be personal.
+        ttl: Option<Span>,
+        /// The lifetime of a successful response that states none.
+        default_ttl: Option<Span>,
+        /// The lifetime of a 404 or 410 that states none.
+        negative_ttl: Option<Span>,
+        /// Treat successful responses as never changing: keep them for a year, and ignore clients'
+        /// reloads.
+        immutable: Option<bool>,
+        /// Store responses that say `no-store`. Responses that say `private` are never stored.
+        ignore_no_store: Option<bool>,
+        /// The value of `stale-while-revalidate` for responses that do not have that directive.
+        stale_while_revalidate: Option<Span>,
+        /// The value of `stale-if-error` for responses that do not have that directive.
+        stale_if_error: Option<Span>,
+        /// Send every request straight to the origin, and store nothing.
+        bypass: Option<bool>,
+        /// What to do with the query string: `keep` it, `sort` its fields, or `ignore` it. The
+        /// origin is sent the result.
+        query: Option<Query>,
+        /// Remove the query fields that match these patterns, such as `utm_*`.
+        drop_query: Option<List<String>>,
+        /// What to do with a read that has cookies: `pass` them to the origin, `strip` them, or
+        /// `bypass` the cache.
+        cookies: Option<Cookies>,
+        /// Overrides `cache.set_cookie`.
+        set_cookie: Option<SetCookie>,
+        /// Request fields that the responses depend on, although the origin leaves them out of
+        /// `Vary`.
+        vary: Option<List<String>>,
+        /// Choose an object's nodes by this many leading segments of its path, so that objects
+        /// under one folder share their nodes.
+        place_by_segments: Option<NonZeroU8>,
+        /// Set to `false` so that clients are never redirected to another node for these paths.
+        redirect: Option<bool>,
+        /// Overrides `tti` for writes to these paths.
+        tti: Option<Span>,
+        /// Overrides `invalidation.max_writes`.
+        max_writes: Option<NonZeroU32>,
+        /// Treat `POST` and `QUERY` as reads, and cache them by their body and its type.
+        cache_queries: Option<bool>,
+        /// A `POST` or `QUERY` with a larger body goes to the origin and is not cached. Defaults to
+        /// 64 KiB.
+        max_query_size: Option<ByteSize>,
+        /// The HTML attributes or JSON keys whose URLs are rewritten to point at Shoal.
+        rewrite_links: Option<List<String>>,
+        /// Check each body against the SHA-256 or SHA-512 digest in its path.
+        verify_digest: Option<bool>,
+    }
+}
+
+table! {
+    Write {
+        /// The write's method and URL template, such as `POST /books/{id}/price`.
+        request: String,
+        /// The read templates that the write invalidates, for the same parameter values.
+        invalidates: Vec<String>,
+        /// The read templates that the write invalidates, for all parameter values.
+        invalidates_all: Vec<String>,
+    }
+}
+
+impl SiteConfig {
+    /// Fills in what the preset says and the operator has not.
+    pub(super) fn apply_preset(&mut self) -> Result<(), toml::de::Error> {
+        let preset: Self = toml::from_str(match self.preset {
+            None => return Ok(()),
+            Some(Preset::Apt) => include_str!("presets/apt.toml"),
+            Some(Preset::Pypi) => include_str!("presets/pypi.toml"),
+            Some(Preset::Npm) => include_str!("presets/npm.toml"),
+            Some(Preset::Cargo) => include_str!("presets/cargo.toml"),
+            Some(Preset::Oci) => include_str!("presets/oci.toml"),
+            Some(Preset::Huggingface) => include_str!("presets/huggingface.toml"),
+        })?;
+        self.token_exchange = self.token_exchange.or(preset.token_exchange);
+        self.follow_redirects = self.follow_redirects.take().or(preset.follow_redirects);
+        self.link_hosts = self.link_hosts.take().or(preset.link_hosts);
+        self.rules.extend(preset.rules);
+        Ok(())
+    }
+}

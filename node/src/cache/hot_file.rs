@@ -1,0 +1,52 @@
+//! Keeping the file of a hot body open, though the body is in memory. Sending that saves a copy.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use shoal_storage::{BodyReader, Entry, Key};
+
+use super::{Cache, disks::Disk};
+use crate::model::Record;
+
+/// Up to this size, a copy costs less than a second system call.
+const COPIED_UP_TO: usize = 64 << 10;
+/// The hit at which the file is opened.
+const HOT: u32 = 8;
+
+impl Cache {
+    /// `bytes` are the entry's body.
+    pub(super) fn hot_file(
+        &'static self,
+        key: Key,
+        entry: &Entry<Record>,
+        bytes: &Bytes,
+    ) -> Option<BodyReader> {
+        if bytes.len() <= COPIED_UP_TO {
+            return None;
+        }
+        let hot_file = &entry.meta.hot_file;
+        if let Some((reader, _)) = hot_file.file.get() {
+            let whole = 0..bytes.len() as u64;
+            return (reader.ready_part(whole.clone()) == Some(whole)).then(|| reader.clone());
+        }
+        if hot_file.hits.fetch_add(1, Relaxed) == HOT
+            && let Ok(descriptor) = self.hot_files.try_acquire()
+        {
+            let disk = self.disks.of(&key);
+            let entry = entry.clone();
+            tokio::spawn(disk.threads.read(move || {
+                let reader = open_if_same(disk, &key, &entry)?;
+                entry.meta.hot_file.file.set((reader, descriptor)).ok()
+            }));
+        }
+        None
+    }
+}
+
+/// The entry on disk may have been replaced since this one was loaded, so they are compared. Blocks.
+fn open_if_same(disk: &Disk, key: &Key, entry: &Entry<Record>) -> Option<BodyReader> {
+    let reader = disk.store.open_file(key, entry.variant)?;
+    let on_disk = reader.read(0..reader.body().length()?).ok()?;
+    (on_disk == entry.body.bytes()? && reader.body().length() == entry.body.length())
+        .then_some(reader)
+}

@@ -1,0 +1,27 @@
+//! The one place where the cache calls an origin.
+
+use http::{HeaderMap, HeaderValue, Method, Response, header};
+use shoal_policy::cache::fields;
+
+use crate::{
+    message::body::Body,
+    model::CacheRequest,
+    origin::{OriginError, OriginRequest},
+};
+
+/// Sends a read with these fields. The response also varies by what the site's rules add.
+pub(super) async fn fetch_from_origin(
+    request: &CacheRequest,
+    method: Method,
+    headers: HeaderMap,
+) -> Result<Response<Body>, OriginError> {
+    let body = Body::Whole(request.query.clone());
+    let fetch = OriginRequest { method, target: &request.target, headers, body, is_read: true };
+    let mut response = request.site.origin.fetch(fetch).await?;
+    for name in request.rules.vary.as_deref().unwrap_or_default() {
+        if !fields::has_token(response.headers(), &header::VARY, name.as_str()) {
+            response.headers_mut().append(header::VARY, HeaderValue::from_name(name.clone()));
+        }
+    }
+    Ok(response)
+}

@@ -1,0 +1,214 @@
+//! Answering a request on this node, whatever its view of placement.
+//!
+//! ```text
+//! look up ──usable──▶ respond
+//!    └─▶ acquire the lock ──follow──▶ the leader's outcome, if that suits ──▶ respond
+//!              └─lead─▶ fill: a peer's cache, then the origin ──▶ respond
+//! ```
+//!
+//! A step that returns `None` has no answer, and the next round begins with a new look-up.
+
+mod responses;
+mod rounds;
+
+use std::sync::Arc;
+
+use http::{Method, StatusCode, header};
+use rounds::{BestEntry, Rounds, Step};
+use shoal_policy::cache::{SetCookie, Vary};
+
+use super::{
+    Cache,
+    candidate::Candidate,
+    fill::{Fill, FillOutcome, Filled},
+    lock::{CacheLock, LockKey, Role},
+    lookup::Lookup,
+};
+use crate::{
+    base::metrics::Tier,
+    message::{
+        body_error::BodyError,
+        cache_status::{Fate, ForwardReason, Outcome},
+        error::HttpError,
+    },
+    model::{CacheRequest, CacheResponse},
+};
+
+struct Owner {
+    cache: &'static Cache,
+    request: Arc<CacheRequest>,
+    rounds: Rounds,
+    /// What the key's responses vary by, as far as that is known.
+    vary: Vary,
+    /// Why the last look-up was no hit.
+    reason: ForwardReason,
+    /// Why a body could last not be read.
+    body_error: Option<Box<BodyError>>,
+}
+
+impl Cache {
+    /// Answers from this node's cache, from a peer's, or from the origin. It is never passed on.
+    pub(crate) async fn get_here(&'static self, request: Arc<CacheRequest>) -> CacheResponse {
+        let is_alone = self.locks.is_unshareable(&request)
+            || request.method == Method::HEAD
+            || request.directives.no_store;
+        let mut owner = Owner {
+            cache: self,
+            rounds: Rounds::new(is_alone, request.directives.only_if_cached),
+            request,
+            vary: Vary::default(),
+            reason: ForwardReason::UriMiss,
+            body_error: None,
+        };
+        while owner.rounds.begin_next() {
+            if let Some(response) = owner.round().await {
+                return response;
+            }
+        }
+        let cause = owner.body_error.as_ref().map(ToString::to_string).unwrap_or_default();
+        let error =
+            HttpError::new(StatusCode::BAD_GATEWAY, format!("cannot get the body: {cause}"));
+        CacheResponse::error(error, owner.forwarded(None, Fate::Unreadable))
+    }
+}
+
+impl Owner {
+    async fn round(&mut self) -> Option<CacheResponse> {
+        let (lookup, best) = self.look_up().await;
+        let step = self.rounds.step(best.as_ref().map(|best| BestEntry {
+            usable: best.usable,
+            may_collapse: best.may_collapse(&self.request),
+        }));
+        match step {
+            Step::Serve | Step::ServeAndRevalidate => {
+                let best = best?;
+                if step == Step::ServeAndRevalidate {
+                    self.revalidate_in_background(&best);
+                }
+                lookup.touch();
+                self.hit(&best, lookup.read_from_disk).await
+            }
+            Step::RefuseAsNotCached => {
+                let error = HttpError::new(StatusCode::GATEWAY_TIMEOUT, "it is not in the cache");
+                Some(CacheResponse::error(error, Outcome::NotCached))
+            }
+            Step::FetchAlone => Box::pin(self.lead(None, best)).await,
+            Step::AcquireLock => match self.acquire_lock() {
+                Role::Lead(lock) => Box::pin(self.lead(Some(lock), best)).await,
+                Role::Follow(follower) => {
+                    Box::pin(self.follow(follower.outcome().await?, best)).await
+                }
+            },
+        }
+    }
+
+    async fn look_up(&mut self) -> (Lookup, Option<Candidate>) {
+        let cache = self.cache;
+        let mut lookup = cache.look_up(self.request.key).await;
+        let mut best = cache.best_of(&lookup, &self.request);
+        if let Some(doubtful) = best.as_ref().ok().filter(|best| best.is_doubtful()) {
+            // A catch-up usually lifts the doubt sooner than the origin would.
+            cache.invalidator.catch_up_for(doubtful.cached.record.requested).await;
+            lookup = cache.look_up(self.request.key).await;
+            best = cache.best_of(&lookup, &self.request);
+        }
+        if let Some(any) = lookup.all().last() {
+            self.vary = any.record.vary.clone();
+        }
+        self.reason = best.as_ref().map_or_else(|reason| *reason, Candidate::forward_reason);
+        (
+            lookup,
+            best.ok().filter(|best| !self.rounds.has_given_up_on(best.cached.record.version())),
+        )
+    }
+
+    fn acquire_lock(&self) -> Role {
+        let request = &self.request;
+        let key = LockKey {
+            key: request.key,
+            variant: request.variant(&self.vary),
+            authorized: request.requester().authorized,
+        };
+        let bar = self.cache.invalidator.bar_for(request, &[]);
+        self.cache.locks.acquire(key, bar.hard.max(bar.soft), self.cache.clock.now())
+    }
+
+    /// The fill is a task of its own, so it goes on if this request's client hangs up.
+    fn spawn_fill(
+        &self,
+        request: Arc<CacheRequest>,
+        lock: Option<CacheLock>,
+        stale: Option<Candidate>,
+    ) -> tokio::task::JoinHandle<Filled> {
+        let cache = self.cache;
+        let may_look = !self.rounds.is_only_origin_left() && !cache.locks.is_unshareable(&request);
+        cache.lifecycle.tasks.spawn(Fill { cache, request, lock }.run(stale, may_look))
+    }
+
+    fn revalidate_in_background(&self, stale: &Candidate) {
+        let Role::Lead(lock) = self.acquire_lock() else { return };
+        let mut request = CacheRequest::clone(&self.request);
+        request.headers.remove(header::RANGE);
+        if request.method == Method::HEAD {
+            request.method = Method::GET;
+        }
+        self.spawn_fill(request.into(), Some(lock), Some(stale.clone()));
+    }
+
+    async fn lead(
+        &mut self,
+        lock: Option<CacheLock>,
+        stale: Option<Candidate>,
+    ) -> Option<CacheResponse> {
+        let filled = self.spawn_fill(self.request.clone(), lock, stale.clone()).await.ok()?;
+        let stale = stale.or(filled.stale_from_peer);
+        if let Some(response) = self.stand_in(&filled.outcome, stale.as_ref()).await {
+            return Some(response);
+        }
+        if let Some(own) = filled.own {
+            return Some(self.pass_on(own));
+        }
+        match filled.outcome {
+            FillOutcome::Fetched(cached, status) => {
+                let outcome = self.forwarded(Some(status), self.fate_of(&cached));
+                let mut response = self.respond(&cached, outcome, Tier::Origin).await?;
+                if self.request.rules.storage.cache.set_cookie != SetCookie::Strip {
+                    let cookies =
+                        filled.cookies.into_iter().map(|cookie| (header::SET_COOKIE, cookie));
+                    response.message.headers_mut().extend(cookies);
+                }
+                Some(response)
+            }
+            FillOutcome::Copied(ref cached, _) => {
+                let fate = self.fate_of(cached);
+                self.share(filled.outcome, fate).await
+            }
+            outcome => self.share(outcome, Fate::Stored).await,
+        }
+    }
+
+    async fn follow(
+        &mut self,
+        outcome: FillOutcome,
+        stale: Option<Candidate>,
+    ) -> Option<CacheResponse> {
+        if let Some(response) = self.stand_in(&outcome, stale.as_ref()).await {
+            return Some(response);
+        }
+        if let FillOutcome::Fetched(cached, _) | FillOutcome::Copied(cached, _) = &outcome {
+            // The leader may have learnt that the key varies, and have fetched another variant.
+            self.vary = cached.record.vary.clone();
+            let suits = self.request.selects(&cached.record, cached.variant)
+                && self.cache.judge(&self.request, cached.clone())?.can_answer();
+            if !suits {
+                return None;
+            }
+            self.cache.offer_after_hit(&self.request, cached.variant, &cached.record);
+        }
+        self.share(outcome, Fate::Collapsed).await
+    }
+
+    fn forwarded(&self, status: Option<StatusCode>, fate: Fate) -> Outcome {
+        Outcome::Forwarded { reason: self.reason, status, fate }
+    }
+}

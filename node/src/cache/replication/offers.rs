@@ -1,0 +1,149 @@
+//! Lazy duplication: a hit offers the object to its other owner, which pulls it if it lacks it.
+
+use std::{
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
+
+use futures_util::{StreamExt, stream};
+use shoal_membership::NodeId;
+use shoal_storage::{Key, VariantId};
+use tokio::{sync::mpsc, time::sleep};
+use tracing::debug;
+
+use crate::{
+    base::metrics::METRICS,
+    cache::Cache,
+    model::{CacheRequest, MAX_INLINE, Offer, OfferReply, Pace, Record},
+};
+
+const QUEUE_LENGTH: usize = 16_384;
+const AT_ONCE: usize = 32;
+/// A peer with a full disk must not be offered the object on every hit.
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
+
+/// The offers that hits have asked for.
+pub(crate) struct OfferQueue {
+    queue: mpsc::Sender<QueuedOffer>,
+    /// `cluster.copy_interval` in microseconds, so that a hit need not load the settings.
+    interval: AtomicU64,
+}
+
+/// The other end of an [`OfferQueue`].
+pub(crate) struct QueuedOffers(mpsc::Receiver<QueuedOffer>);
+
+struct QueuedOffer {
+    key: Key,
+    variant: VariantId,
+    record: Arc<Record>,
+}
+
+impl OfferQueue {
+    pub(crate) fn new() -> (Self, QueuedOffers) {
+        let (queue, queued) = mpsc::channel(QUEUE_LENGTH);
+        (Self { queue, interval: AtomicU64::new(0) }, QueuedOffers(queued))
+    }
+
+    pub(crate) fn set_interval(&self, interval: Duration) {
+        self.interval.store(interval.as_micros() as u64, Relaxed);
+    }
+
+    /// If the queue is full, the entry's next hit tries again.
+    pub(crate) fn push(&self, key: Key, variant: VariantId, record: &Arc<Record>) {
+        if self.queue.try_send(QueuedOffer { key, variant, record: record.clone() }).is_err() {
+            record.offer.reset();
+            METRICS.offers_dropped.add(1);
+        }
+    }
+}
+
+impl Cache {
+    pub(crate) fn offer_after_hit(
+        &self,
+        request: &CacheRequest,
+        variant: VariantId,
+        record: &Arc<Record>,
+    ) {
+        let interval = Duration::from_micros(self.offers.interval.load(Relaxed));
+        // An offer from before the last change of placement may have gone to another node.
+        let since_change = request.arrived.since(self.placement.changed_at());
+        if record.offer.claim(request.arrived, interval.min(since_change)) {
+            self.offers.push(request.key, variant, record);
+        }
+    }
+
+    /// Sends the offers that hits have queued. Never returns.
+    pub(crate) async fn send_offers(&self, QueuedOffers(mut queued): QueuedOffers) {
+        let offers = stream::poll_fn(|cx| queued.poll_recv(cx));
+        offers.for_each_concurrent(AT_ONCE, |offer| self.offer_to_keepers(offer)).await;
+    }
+
+    /// Returns when the peer has stored the entry, or has failed to.
+    pub(crate) async fn offer(
+        &self,
+        to: NodeId,
+        key: Key,
+        variant: VariantId,
+        record: &Record,
+        pace: Pace,
+    ) -> OfferReply {
+        let requested = self.clock.age_of_request(record.requested, self.clock.now());
+        let offer = Offer {
+            from: self.cluster.id,
+            key,
+            variant,
+            version: record.version(),
+            requested,
+            pace,
+        };
+        let answer = self.cluster.offer(to, offer).await;
+        debug!(target = record.meta.target, %to, ?answer, "offered a copy");
+        let reply = answer.unwrap_or(OfferReply::Failed);
+        // Larger bodies are paced as they are read.
+        if let OfferReply::Pulled(bytes @ ..=MAX_INLINE) = reply {
+            self.cluster.pace(pace, bytes).await;
+        }
+        reply
+    }
+
+    async fn offer_to_keepers(&self, QueuedOffer { key, variant, record }: QueuedOffer) {
+        let view = self.cluster.membership.view();
+        let Some(place) = self.placement.of_record(&key, &record) else { return };
+        let keepers = place.keepers(&view).iter().map(|keeper| keeper.id).collect();
+        let mut has_failed = false;
+        for peer in recipients(self.cluster.id, keepers) {
+            METRICS.offers.add(1);
+            has_failed |=
+                self.offer(peer, key, variant, &record, Pace::Copy).await == OfferReply::Failed;
+        }
+        if has_failed {
+            sleep(RETRY_PAUSE).await;
+            record.offer.reset();
+        }
+    }
+}
+
+/// A keeper offers to all the others. A copy elsewhere, as of a spread object, needs only one beside it.
+fn recipients(me: NodeId, mut keepers: Vec<NodeId>) -> Vec<NodeId> {
+    if !keepers.contains(&me) {
+        keepers.truncate(1);
+    }
+    keepers.retain(|&keeper| keeper != me);
+    keepers
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_keeper_offers_to_the_other_keepers_and_any_other_node_to_the_first() {
+        for (me, expected) in [(1, &[2, 3][..]), (2, &[1, 3]), (4, &[1])] {
+            let peers = recipients(NodeId(me), [1, 2, 3].map(NodeId).into());
+            assert_eq!(peers.iter().map(|id| id.0).collect::<Vec<_>>(), expected);
+        }
+    }
+}

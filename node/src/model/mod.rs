@@ -1,0 +1,22 @@
+//! The values that the layers above pass to each other: the cache's request and response, the
+//! record of an entry, and every message between peers.
+//!
+//! Nothing here waits or does I/O. Records and messages are formats that releases must agree on.
+
+mod peer;
+mod record;
+mod request;
+mod response;
+mod verification;
+
+#[cfg(fuzzing)]
+pub use peer::fuzzing::peer_frame;
+pub(crate) use peer::{
+    Bulletin, Command, DemandReport, DescribedBody, DescriptionNotes, EntryDescription, FetchReply,
+    FetchRequest, LookOptions, MAX_INLINE, MarkExchange, NodePage, ObjectFilter, Offer, OfferReply,
+    Pace, PeerReply, PeerRequest, Referral, Relays, ReplyBody, SelfReport, VariantSelector, frame,
+};
+pub(crate) use record::{CacheMeta, Record, Timing, Version};
+pub(crate) use request::{Audience, CacheRequest, Redirect};
+pub(crate) use response::{Basis, CacheResponse};
+pub(crate) use verification::{DigestCheck, DigestMismatch, Verified};

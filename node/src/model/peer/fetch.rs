@@ -1,0 +1,57 @@
+//! A read on its way from the entry node to an owner, and the head of the owner's answer.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+use shoal_membership::NodeId;
+use shoal_policy::Age;
+use shoal_storage::Key;
+
+use crate::{
+    base::{codec::Fields, metrics::Tier},
+    model::{request::Audience, response::Basis},
+};
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct FetchRequest {
+    pub(crate) site: String,
+    pub(crate) key: Key,
+    pub(crate) target: String,
+    pub(crate) method: String,
+    pub(crate) fields: Fields,
+    pub(crate) query: Bytes,
+    /// The ages of the latest hard, doubtful and soft updates that the answer must be newer than.
+    pub(crate) bar: [Option<Age>; 3],
+    /// Peers that did not answer on the way here.
+    pub(crate) silent: Vec<NodeId>,
+    /// The number of peers that the caller sees as up.
+    pub(crate) peers: usize,
+    /// The node that has the client's connection.
+    pub(crate) entry: NodeId,
+    pub(crate) audience: Audience,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) struct FetchReply {
+    pub(crate) status: u16,
+    pub(crate) fields: Fields,
+    pub(crate) tier: Tier,
+    pub(crate) basis: Basis<Age>,
+    pub(crate) body: ReplyBody,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub(crate) enum ReplyBody {
+    /// This is the whole body.
+    Inline(Bytes),
+    /// It follows on the stream, and has this length if that is known.
+    Stream(Option<u64>),
+    /// It is to be had from another node.
+    Referral(Referral),
+}
+
+/// In place of a body: the node that should send it.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Referral {
+    pub(crate) to: NodeId,
+    pub(crate) by_redirect: bool,
+}

@@ -1,0 +1,106 @@
+//! Answering a read that an entry node has passed on.
+
+use std::sync::Arc;
+
+use shoal_policy::{Age, Stamp, invalidation::Bar};
+
+use super::{Caller, PeerServer};
+use crate::{
+    base::codec::Fields,
+    cache::Hit,
+    cluster::FIRST_CREDIT,
+    message::body::Body,
+    model::{CacheRequest, CacheResponse, FetchReply, FetchRequest, Pace, ReplyBody},
+};
+
+impl Caller {
+    pub(super) async fn fetch(&mut self, fetch: FetchRequest, arrived: Stamp) {
+        let PeerServer { name, cache, cluster, clock, .. } = *self.server;
+        let FetchRequest { peers, entry, .. } = fetch;
+        let request = match self.server.request_of(fetch, arrived) {
+            Ok(request) => Arc::new(request),
+            Err(reason) => return self.refuse(reason).await,
+        };
+        let to_age = |requested| clock.age_of_request(requested, arrived);
+        let response = match cache.try_hit(&request) {
+            // Crowds are counted only for larger ones.
+            Some(Hit::Verbatim(hit)) if hit.body().len() <= FIRST_CREDIT => {
+                let reply = FetchReply {
+                    status: hit.status().as_u16(),
+                    fields: hit.fields(name),
+                    tier: hit.tier,
+                    basis: hit.basis().map(to_age),
+                    body: ReplyBody::Inline(hit.body().clone()),
+                };
+                return self.answer(reply).await;
+            }
+            Some(hit) => hit.into_response(),
+            None => {
+                let response = Box::pin(cache.disks.of(&request.key).threads.unless_hung(async {
+                    cluster.wait_for_peers(peers).await;
+                    cache.get_here(request.clone()).await
+                }));
+                let response = tokio::select! {
+                    biased;
+                    response = response => response,
+                    _ = self.send.stopped() => return,
+                };
+                match response {
+                    Ok(response) => response,
+                    // The caller goes on to the next owner.
+                    Err(hung) => return self.refuse(hung).await,
+                }
+            }
+        };
+
+        let referral = cache.refer(&request, &response, entry);
+        let CacheResponse { message, outcome, tier, basis } = response;
+        let (mut head, body) = message.into_parts();
+        name.report(outcome, &mut head.headers);
+        let (announced, to_stream) = match (referral, body) {
+            (Some(referral), _) => (ReplyBody::Referral(referral), None),
+            (_, Body::Whole(bytes)) if bytes.len() <= FIRST_CREDIT => {
+                (ReplyBody::Inline(bytes), None)
+            }
+            (_, body) => (ReplyBody::Stream(body.left()), Some(body)),
+        };
+        let fields = Fields::pack(&head.headers);
+        self.answer(FetchReply {
+            status: head.status.as_u16(),
+            fields,
+            tier,
+            basis: basis.map(to_age),
+            body: announced,
+        })
+        .await;
+        if let Some(body) = to_stream {
+            Box::pin(self.send_body(body, Pace::Client)).await;
+        }
+    }
+}
+
+impl PeerServer {
+    fn request_of(
+        &self,
+        fetch: FetchRequest,
+        arrived: Stamp,
+    ) -> Result<CacheRequest, &'static str> {
+        let site =
+            self.settings.load().sites.named(&fetch.site).ok_or("it has no such site")?.clone();
+        let headers = fetch.fields.unpack().ok_or("the fields are not valid")?;
+        let to_time = |age: Age| age.update_time(arrived, self.clock.steady_since);
+        let [hard, doubt, soft] = fetch.bar.map(|age| age.map(to_time).unwrap_or_default());
+        if !fetch.target.starts_with('/') {
+            return Err("the target is not valid");
+        }
+        let rules = site.rules_for(&fetch.target);
+        Ok(CacheRequest {
+            method: fetch.method.parse().map_err(|_| "the method is not valid")?,
+            query: fetch.query,
+            bar: Bar { hard, soft, doubt },
+            silent_peers: fetch.silent,
+            audience: fetch.audience,
+            ..CacheRequest::new(site, rules, fetch.key, fetch.target, headers, arrived)
+        })
+    }
+}
