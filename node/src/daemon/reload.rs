@@ -25,7 +25,10 @@ impl Node {
         mut orders: mpsc::Receiver<ReloadOrder>,
     ) {
         while let Some(order) = orders.recv().await {
-            let _ = order.send(self.reload(flags.clone()).await);
+            // A task of its own, so that not even a panic in one reload would end the later ones.
+            if let Ok(outcome) = tokio::spawn(self.reload(flags.clone())).await {
+                let _ = order.send(outcome);
+            }
         }
     }
 

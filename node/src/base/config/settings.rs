@@ -36,8 +36,8 @@ table! {
         advertise: Option<Address>,
         /// The address of the admin API, the metrics and the dashboard.
         admin_listen: Address = "127.0.0.1:7947",
-        /// The URL to which other nodes redirect clients of this node. Defaults to one made from
-        /// `listen`.
+        /// The URL at which clients reach this node, for redirects and `/proxy.pac`. Defaults to
+        /// one made from `listen`.
         public_url: Option<String>,
         /// The peer addresses through which the node joins its cluster, as `HOST:PORT`. A seed may
         /// be down, and may be this node itself.
