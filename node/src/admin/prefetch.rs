@@ -26,7 +26,7 @@ pub(crate) enum PrefetchError {
     Status(StatusCode),
     #[error("it cannot be stored: {}", .0.and_then(Fate::detail).unwrap_or_default())]
     NotStored(Option<Fate>),
-    #[error(transparent)]
+    #[error("its body broke off: {0}")]
     Body(#[from] BodyError),
     #[error("its owner has no room for it")]
     NoRoom,

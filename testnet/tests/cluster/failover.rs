@@ -101,6 +101,31 @@ async fn a_download_goes_on_when_its_owner_dies() -> Result<()> {
 }
 
 #[tokio::test]
+async fn clients_of_the_secondary_share_one_fetch_of_the_rest_when_the_primary_dies() -> Result<()>
+{
+    const FILE: Payload = Payload::new(3, 8 * MIB);
+    let never = Gate::default();
+    let origin = Origin::with(&never, async |seen, never| {
+        let reply = Reply::file(&seen, FILE).max_age(60);
+        if seen.header("range").is_none() { reply.pause_at(3 * MIB, &never) } else { reply }
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, secondary, _] = cluster.roles("/file").await?;
+    let mut transfers = try_join_all((0..20).map(|_| secondary.get("/file").begin())).await?;
+    try_join_all(transfers.iter_mut().map(|transfer| transfer.expect_until(3 * MIB, FILE))).await?;
+    let has_a_part =
+        async || Ok(secondary.metric("shoal_disk_used_bytes").await? >= (3 * MIB) as f64);
+    eventually("the second copy has caught up", has_a_part).await?;
+
+    primary.kill();
+    try_join_all(transfers.into_iter().map(|transfer| transfer.expect_rest(FILE))).await?;
+
+    assert_eq!(origin.fetches(), 2);
+    Ok(())
+}
+
+#[tokio::test]
 async fn sigterm_finishes_the_requests_in_flight() -> Result<()> {
     const FILE: Payload = Payload::new(2, 2 * MIB);
     let gate = Gate::default();

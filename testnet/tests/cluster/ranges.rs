@@ -260,3 +260,29 @@ async fn a_peers_part_of_an_outdated_version_does_not_fail_the_request() -> Resu
 
     primary.get("/file").expect(NEW).await.map(drop)
 }
+
+#[tokio::test]
+async fn a_request_that_needs_more_than_the_range_which_is_arriving_is_no_hit() -> Result<()> {
+    const FILE: Payload = Payload::new(9, 4 * MIB);
+    let gate = Gate::default();
+    let origin = Origin::with(&gate, async |seen, gate| {
+        Reply::file(&seen, FILE).max_age(60).pause_at(99, &gate)
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(1).await?;
+    let node = cluster.node(0);
+    let _first = node.get("/file").header("range", "bytes=0-9").begin().await?;
+
+    let within = node.get("/file").header("range", "bytes=10-19").await?;
+    let whole = node.get("/file").begin().await?;
+    gate.open();
+
+    assert!(within.is_hit(), "{}", within.header("cache-status"));
+    let whole = whole.rest().await?;
+    assert!(
+        whole.header("cache-status").contains("fwd=partial"),
+        "{}",
+        whole.header("cache-status")
+    );
+    Ok(())
+}

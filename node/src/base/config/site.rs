@@ -47,7 +47,7 @@ table! {
         token_exchange: Option<bool>,
         /// Follow an origin's redirects to these hosts, with `*` as a wildcard.
         follow_redirects: Option<List<String>>,
-        /// `rewrite_links` points links to these hosts at Shoal, as it does links to the origins.
+        /// Further hosts, beside the origins, whose links `rewrite_links` rewrites to go through Shoal.
         link_hosts: Option<List<String>>,
         /// Templates of the site's read URLs, such as `/books/{id}`, which `writes` can refer to.
         reads: Vec<String>,

@@ -13,7 +13,7 @@ mod steps;
 mod storing;
 mod supplier;
 
-use std::sync::Arc;
+use std::{ops::Range, sync::Arc};
 
 use parking_lot::Mutex;
 use registry::DownloadId;
@@ -213,6 +213,11 @@ impl Download {
 
     pub(super) fn file(&self) -> Option<Arc<BodyFile>> {
         self.state.lock().writer.as_ref().map(|writer| writer.body().clone())
+    }
+
+    /// Whether some of `part` is neither here nor on its way.
+    pub(super) fn lacks(&self, part: Range<u64>) -> bool {
+        self.state.lock().lacks(part)
     }
 
     pub(super) fn will_be_whole(&self) -> bool {

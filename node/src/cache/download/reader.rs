@@ -177,7 +177,7 @@ impl Reader {
             origin: !download.has_digest && download.validator.is_some() && self.request.is_some(),
             peer: !download.has_digest && state.supplier.is_some(),
         };
-        match state.arrangement(at, wanted, sources)? {
+        match state.arrangement(self.ticket, at, wanted, sources)? {
             Arrangement::Wait { has_reached_source } => Ok(has_reached_source),
             Arrangement::Start(stretch) => {
                 let (Stretch::FromPeer(span) | Stretch::FromOrigin(span)) = stretch;
@@ -202,7 +202,7 @@ impl Drop for Reader {
     fn drop(&mut self) {
         let mut state = self.download.state.lock();
         state.readers.retain(|(ticket, _)| *ticket != self.ticket);
-        // A failure is for the readers that waited for it. Later ones try afresh.
+
         if state.readers.is_empty() && state.is_indexed {
             state.prune();
         }

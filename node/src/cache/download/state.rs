@@ -1,6 +1,6 @@
 //! Which bytes of a download are where. Nothing here waits or does I/O.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, ops::Range, sync::Arc};
 
 use bytes::Bytes;
 use shoal_storage::{BodyWriter, CHUNK};
@@ -23,8 +23,8 @@ pub(crate) struct Span {
     pub(super) end: Option<u64>,
 }
 
-/// Names one run or one reader of a download.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Names one run, reader or failure of a download. They are numbered in the order of events.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Ticket(u64);
 
 pub(super) struct State {
@@ -76,7 +76,8 @@ pub(super) enum Phase {
     Asking,
     Receiving,
     Done,
-    Failed(BodyError),
+    /// With the time of the failure among the tickets.
+    Failed(BodyError, Ticket),
 }
 
 impl State {
@@ -156,12 +157,40 @@ impl State {
         Span { start, end: gap.map(|gap| gap.end).or(end) }
     }
 
-    /// Frees the runs that have ended and that no reader is in or waiting for.
+    /// Whether some of `part` is neither here nor on its way.
+    pub(super) fn lacks(&self, part: Range<u64>) -> bool {
+        let mut from = part.start;
+        while let Some(at) = self.first_missing(from, part.end) {
+            let Some((run, _)) = self.run_towards(at) else { return true };
+            from = run.end.unwrap_or(part.end);
+        }
+        false
+    }
+
+    /// The error of an ended run that `reader` must take for its own, if it needs the byte at `at`.
+    ///
+    /// A failure is for the readers that waited for it. A later one tries afresh, and others share
+    /// its run: the failed one may have had only a dead peer to ask. But without an entry in the
+    /// store, what it fetched would be lost, so then it fails too and its request begins a new fill.
+    pub(super) fn failure_for<'a>(
+        &self,
+        run: &'a Run,
+        reader: Ticket,
+        at: u64,
+    ) -> Option<&'a BodyError> {
+        let Phase::Failed(error, failed) = &run.phase else { return None };
+        (run.is_ahead(at) && (reader < *failed || !self.is_indexed)).then_some(error)
+    }
+
+    /// Frees the runs that have ended and that no reader is in or has yet to hear from.
     pub(super) fn prune(&mut self) {
-        let readers = &self.readers;
-        self.runs.retain(|run| {
-            run.is_working() || readers.iter().any(|&(_, at)| run.holds(at) || run.is_ahead(at))
+        let mut runs = std::mem::take(&mut self.runs);
+        runs.retain(|run| {
+            let is_needed =
+                |&(reader, at): &_| run.holds(at) || self.failure_for(run, reader, at).is_some();
+            run.is_working() || self.readers.iter().any(is_needed)
         });
+        self.runs = runs;
     }
 
     /// `None` while a run is at work. Then, whether all that was fetched is stored.

@@ -81,6 +81,7 @@ impl State {
     /// For the missing byte at `at`, of a reader that wants the body up to `wanted`.
     pub(super) fn arrangement(
         &self,
+        reader: Ticket,
         at: u64,
         wanted: Option<u64>,
         sources: Sources,
@@ -93,10 +94,8 @@ impl State {
                 has_reached_source: matches!(run.phase, Phase::Receiving),
             });
         }
-        for run in self.runs.iter().filter(|run| run.is_ahead(at)) {
-            if let Phase::Failed(error) = &run.phase {
-                return Err(error.clone());
-            }
+        if let Some(error) = self.runs.iter().find_map(|run| self.failure_for(run, reader, at)) {
+            return Err(error.clone());
         }
         if !sources.origin && !sources.peer {
             return Err(ClusterFault::PartNotHere.into());
@@ -210,9 +209,10 @@ mod tests {
         ] {
             let (mut state, _) = download(1);
             state.is_seekable = is_seekable;
+            let reader = state.ticket();
             let at = chunk * CHUNK;
             assert_eq!(
-                state.arrangement(at, Some(at + 1), sources).unwrap(),
+                state.arrangement(reader, at, Some(at + 1), sources).unwrap(),
                 expected,
                 "chunk {chunk}"
             );
@@ -224,20 +224,46 @@ mod tests {
         let (mut state, _) = download(1);
         let parts = vec![8 * CHUNK..12 * CHUNK, 15 * CHUNK..16 * CHUNK];
         state.supplier = Some(Supplier::new(NodeId(1), Version::new(), state.length, Some(parts)));
-        let arrangement = state.arrangement(10 * CHUNK, None, Sources { origin: true, peer: true });
+        let reader = state.ticket();
+        let arrangement =
+            state.arrangement(reader, 10 * CHUNK, None, Sources { origin: true, peer: true });
         assert_eq!(arrangement.unwrap(), Arrangement::Start(Stretch::FromPeer(span(10, 12))));
     }
 
     #[test]
-    fn a_reader_gets_the_error_of_the_run_that_it_waited_for() {
+    fn a_failure_is_for_the_readers_that_waited_for_it_once_the_body_has_an_entry() {
         let (mut state, _) = download(1);
-        state.runs[0].phase = Phase::Failed(BodyError::Stalled);
-        assert!(matches!(state.arrangement(CHUNK, None, ORIGIN), Err(BodyError::Stalled)));
+        let earlier = state.ticket();
+        state.runs[0].phase = Phase::Failed(BodyError::Stalled, state.ticket());
+        let later = state.ticket();
+        for (is_indexed, reader, fails) in
+            [(true, earlier, true), (true, later, false), (false, later, true)]
+        {
+            state.is_indexed = is_indexed;
+            assert_eq!(
+                state.arrangement(reader, CHUNK, None, ORIGIN).is_err(),
+                fails,
+                "{reader:?}"
+            );
+        }
+    }
 
-        state.prune();
-
-        assert!(state.arrangement(CHUNK, None, ORIGIN).is_ok());
-        assert!(matches!(state.arrangement(CHUNK, None, NOWHERE), Err(BodyError::Cluster(_))));
+    #[test]
+    fn a_failed_run_is_kept_until_its_readers_have_heard() {
+        let (mut state, _) = download(1);
+        state.is_indexed = true;
+        let earlier = state.ticket();
+        state.runs[0].phase = Phase::Failed(BodyError::Stalled, state.ticket());
+        let later = state.ticket();
+        for (reader, runs) in [(earlier, 1), (later, 0)] {
+            state.readers = vec![(reader, CHUNK)];
+            state.prune();
+            assert_eq!(state.runs.len(), runs);
+        }
+        assert!(matches!(
+            state.arrangement(later, CHUNK, None, NOWHERE),
+            Err(BodyError::Cluster(_))
+        ));
     }
 
     #[test]

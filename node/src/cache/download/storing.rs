@@ -90,12 +90,12 @@ impl Runner {
             Ok(()) => self.verify().await.map_err(SourceError::Broken),
             Err(error) => Err(error),
         };
-        let phase = match verified {
+        let failure = match verified {
             Ok(proof) => {
                 self.complete(proof).await;
-                Phase::Done
+                None
             }
-            Err(error) => Phase::Failed(self.fail(error).await),
+            Err(error) => Some(self.fail(error).await),
         };
         if let Some(file) = download.file().filter(|_| download.state.lock().is_indexed) {
             let Download { disk, key, .. } = *download;
@@ -103,13 +103,18 @@ impl Runner {
         }
         // Only now that the store has it, so that a look-up finds it in one place or the other.
         self.listing = None;
-        self.update(|run| run.phase = phase);
 
-        // Readers may keep a download for hours, and marks cannot be forgotten while it is held.
         let mut state = download.state.lock();
+        let phase = failure.map_or(Phase::Done, |error| Phase::Failed(error, state.ticket()));
+        if let Some(run) = state.run(self.ticket) {
+            run.phase = phase;
+        }
+        // Readers may keep a download for hours, and marks cannot be forgotten while it is held.
         if state.outcome().is_some() {
             state.hold = None;
         }
+        drop(state);
+        download.progress.notify_waiters();
     }
 
     /// Returns the error for the readers that waited for this run.

@@ -2,7 +2,7 @@
 
 use http::{Method, Response, StatusCode, header};
 use shoal_policy::cache::{Failure, is_not_modified, not_modified_fields};
-use shoal_storage::{BodyFile, CHUNK};
+use shoal_storage::CHUNK;
 
 use super::Owner;
 use crate::{
@@ -26,7 +26,7 @@ impl Owner {
         read_from_disk: bool,
     ) -> Option<CacheResponse> {
         let cached = &best.cached;
-        let needs_gap = matches!(&cached.content, Content::File(file) if self.needs_gap_of(file));
+        let needs_gap = self.needs_gap_of(&cached.content);
         let tier = match cached.content {
             _ if needs_gap => Tier::Origin,
             Content::File(_) => Tier::Disk,
@@ -134,12 +134,19 @@ impl Owner {
         }
     }
 
-    fn needs_gap_of(&self, file: &BodyFile) -> bool {
-        let length = file.length().unwrap_or_default();
-        let lacks = |part| file.first_gap(part).is_some();
-        !file.is_whole()
-            && self.request.method != Method::HEAD
-            && self.request.range().is_none_or(|range| range.within(length).into_iter().any(lacks))
+    /// Whether answering the request means fetching a part of the body.
+    fn needs_gap_of(&self, content: &Content) -> bool {
+        let length = content.length().unwrap_or_default();
+        let lacks = |part| match content {
+            Content::Bytes(_) => false,
+            Content::File(file) => !file.is_whole() && file.first_gap(part).is_some(),
+            Content::Arriving(download) => !download.will_be_whole() && download.lacks(part),
+        };
+        match self.request.range() {
+            _ if self.request.method == Method::HEAD => false,
+            Some(range) => range.within(length).into_iter().any(lacks),
+            None => lacks(0..length),
+        }
     }
 
     /// The client's conditions were kept from the origin, in the hope of a response for everybody.
