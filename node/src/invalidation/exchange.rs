@@ -6,9 +6,11 @@ use futures_util::future::join_all;
 use shoal_membership::NodeId;
 use shoal_policy::{
     Stamp,
-    invalidation::{Aim, Epoch, Exchange, Ledger, LogId, Mark, PeerSync, Position, Seq},
+    invalidation::{
+        Aim, CATCH_UP_TIMEOUT, Epoch, Exchange, Ledger, LogId, Mark, PeerSync, Position, Seq,
+    },
 };
-use tokio::sync::OwnedMutexGuard;
+use tokio::{sync::OwnedMutexGuard, time::timeout};
 
 use super::{
     Invalidator,
@@ -78,6 +80,23 @@ impl Invalidator {
         self.flush().await;
     }
 
+    /// Reads the marks that the peers have now. All who wait at one moment share an exchange.
+    ///
+    /// Peers that do not answer are passed over, as they are by a node that is cut off.
+    pub(crate) async fn pull_marks(&'static self) {
+        let now = self.clock.now();
+        let view = self.cluster.membership.view();
+        let pulls = view.live_peers().map(|member| async move {
+            let peer = self.peer(member.id);
+            let turn = peer.exchange_lock.clone().lock_owned().await;
+            let is_read = peer.state.lock().all_read_at.is_some_and(|at| at > now);
+            if !is_read && self.cluster.is_responsive(member.id) {
+                self.sync_with(member.id, Aim::Repair, turn).await;
+            }
+        });
+        let _ = timeout(CATCH_UP_TIMEOUT, join_all(pulls)).await;
+    }
+
     /// The latest time here that `time` on the clock of `log`'s node can have been.
     pub(super) fn translate(&self, log: LogId, time: Stamp) -> Option<Stamp> {
         if log == self.own_head().0 {
@@ -130,6 +149,7 @@ impl Invalidator {
             }
             if outcome.has_all {
                 state.boot = boot;
+                state.all_read_at = Some(asked);
             }
             if outcome.done {
                 return;

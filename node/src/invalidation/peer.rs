@@ -27,6 +27,8 @@ pub(super) struct PeerState {
     pub(super) repair: bool,
     /// The life of the peer whose marks this node last had in full.
     pub(super) boot: Option<Boot>,
+    /// This node has every mark that the peer had at this time.
+    pub(super) all_read_at: Option<Stamp>,
     pub(super) clock: Option<ClockReading>,
 }
 

@@ -92,6 +92,29 @@ pub(crate) struct ClientResponse {
 impl Service {
     /// A hit that needs no waiting is answered here and now.
     pub(crate) fn handle(&'static self, client: &Arc<Client>, request: ClientRequest) -> Reply {
+        // The flag is set before the peers are told. So if it is clear, every purge that has been
+        // answered by now was sent here too.
+        if self.lifecycle.is_stopping() {
+            return Reply::Later(Box::pin(self.handle_while_stopping(client.clone(), request)));
+        }
+        self.route(client, request)
+    }
+
+    /// Peers send no marks to a node that has left, but its open connections still bring requests.
+    async fn handle_while_stopping(
+        &'static self,
+        client: Arc<Client>,
+        request: ClientRequest,
+    ) -> ClientResponse {
+        self.invalidator.pull_marks().await;
+        match self.route(&client, request) {
+            Reply::Verbatim(hit) => self.finish(hit.into_response()),
+            Reply::Now(response) => response,
+            Reply::Later(response) => response.await,
+        }
+    }
+
+    fn route(&'static self, client: &Arc<Client>, request: ClientRequest) -> Reply {
         let settings = self.settings.load();
         let ClientRequest { mut head, body, host, form } = request;
         if let Some(script) = self.proxy_script(&settings, client, &head) {

@@ -5,8 +5,14 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::SeqCst},
 };
 
-use shoal_api::{PurgeOutcome, Status};
+use shoal_api::{PurgeOutcome, State, Status};
 use shoal_testnet::*;
+use tokio::{
+    io::{AsyncReadExt, AsyncWriteExt},
+    net::TcpStream,
+};
+
+use crate::front_door::read_until;
 
 /// An origin whose pages all say which version the site is at. A page's tag is its first segment.
 pub(crate) struct Site {
@@ -251,5 +257,46 @@ async fn a_stopping_node_takes_no_purge_that_it_could_not_pass_on() -> Result<()
     assert!(refusal.contains("stopping"), "{refusal}");
     gate.open();
     assert_eq!(transfer.rest().await?.text(), "slow");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_node_that_has_left_answers_its_last_requests_with_nothing_purged() -> Result<()> {
+    let gate = Gate::default();
+    let version = Arc::new(AtomicU64::new(1));
+    let answer = async |seen: Seen, (gate, version): (Gate, Arc<AtomicU64>)| match &*seen.path {
+        "/slow" => Reply::text("begun, ended").cache_control("no-store").pause_at(5, &gate),
+        _ => Site::page(&seen, version.load(SeqCst)),
+    };
+    let origin = Origin::with(&(gate.clone(), version.clone()), answer).await?;
+    let cluster = Cluster::before(&origin).start(2).await?;
+    let leaving = cluster.node(0);
+    let staying = cluster.node(1);
+    warm(&cluster, &["/purged", "/kept"]).await?;
+
+    // A response in progress keeps each connection open beyond the stop.
+    let mut clients = Vec::new();
+    for _ in 0..2 {
+        let mut client = TcpStream::connect(leaving.at.http).await?;
+        let slow = "GET /slow HTTP/1.1\r\nHost: x\r\nCache-Control: no-store\r\n\r\n";
+        client.write_all(slow.as_bytes()).await?;
+        read_until(&mut client, "begun").await?;
+        clients.push(client);
+    }
+    leaving.signal(rustix::process::Signal::TERM)?;
+    eventually("it has left", async || Ok(staying.sees(leaving).await? != Some(State::Alive)))
+        .await?;
+    version.fetch_add(1, SeqCst);
+    staying.purge(&["/purged"]).await?;
+
+    for (client, path) in clients.iter_mut().zip(["/purged", "/kept"]) {
+        client.write_all(format!("GET {path} HTTP/1.1\r\nHost: x\r\n\r\n").as_bytes()).await?;
+    }
+    gate.open();
+    for (client, expected) in clients.iter_mut().zip(["v2", "v1"]) {
+        let mut rest = String::new();
+        client.read_to_string(&mut rest).await?;
+        assert!(rest.ends_with(expected), "{rest}");
+    }
     Ok(())
 }
