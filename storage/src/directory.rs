@@ -7,7 +7,7 @@ use std::{
     path::{Path, PathBuf},
 };
 
-use crate::OpenError;
+use crate::{OpenError, anchor::Anchor};
 
 /// The layout and record formats that this release writes.
 pub const FORMAT_VERSION: u32 = 2;
@@ -21,6 +21,7 @@ pub(crate) const JOURNAL: &str = "journal";
 #[derive(Debug)]
 pub struct DataDir {
     path: PathBuf,
+    anchor: Anchor,
     _lock: File,
 }
 
@@ -36,7 +37,7 @@ impl DataDir {
             Err(TryLockError::Error(error)) => return Err(failed(error)),
         }
 
-        let dir = Self { path: path.to_owned(), _lock: lock };
+        let dir = Self { path: path.to_owned(), anchor: Anchor::at(path), _lock: lock };
         match dir.read("VERSION").map_err(failed)? {
             Some(text) => match str::from_utf8(&text).map(|text| text.trim().parse()) {
                 Ok(Ok(FORMAT_VERSION)) => {}
@@ -76,6 +77,7 @@ impl DataDir {
 
     /// Replaces a small file durably, and in one step. Only its owner may read it. Blocks.
     pub fn write(&self, name: &str, contents: &[u8]) -> io::Result<()> {
+        self.anchor.check()?;
         let draft = self.path.join(format!("{name}.new"));
         let mut file =
             File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;

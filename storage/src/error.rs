@@ -12,7 +12,7 @@ pub enum Error {
     Gone,
     #[error("the stored bytes are damaged")]
     Damaged,
-    #[error("body file: {0}")]
+    #[error("file: {0}")]
     Io(#[from] io::Error),
     #[error("index: {0}")]
     Index(#[from] rocksdb::Error),

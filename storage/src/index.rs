@@ -13,7 +13,7 @@ use rocksdb::{
 };
 use tracing::{error, warn};
 
-use crate::{Error, OpenError, Size, directory, reserve::Reserve};
+use crate::{Error, OpenError, Size, anchor::Anchor, directory, reserve::Reserve};
 
 /// What a write may take beside its rows: new blocks for the log, and for the file system's own use.
 const WRITE_SLACK: u64 = 8 << 10;
@@ -22,6 +22,7 @@ const OPEN_SLACK: u64 = 128 << 10;
 
 pub(crate) struct Index {
     path: PathBuf,
+    pub(crate) anchor: Anchor,
     options: rocksdb::Options,
     /// Empty only after a failed attempt to reopen.
     db: RwLock<Option<DB>>,
@@ -49,6 +50,7 @@ impl Index {
     pub(crate) fn open(path: &Path, write_buffer: Size) -> Result<(Self, Found), OpenError> {
         let index = Self {
             path: path.to_owned(),
+            anchor: Anchor::above(path),
             options: options(write_buffer),
             db: RwLock::new(None),
             is_writable: AtomicBool::new(false),
@@ -73,6 +75,7 @@ impl Index {
     ///
     /// If that fails, the rows can still be read.
     pub(crate) fn reopen(&self, suspected: Found) -> Result<Found, Error> {
+        self.anchor.check()?;
         if !self.has_room_to_open() {
             return Err(Error::NoRoom);
         }

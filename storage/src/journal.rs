@@ -114,6 +114,8 @@ impl Journal {
     /// After a failure the journal counts as damaged at its next opening, unless a later commit
     /// succeeds. So that one must repeat the changes.
     pub fn commit(&self, changes: &[Change]) -> Result<(), Error> {
+        // The witness is out of reach too, so this failure leaves no trace for the next start.
+        self.index.anchor.check()?;
         let result = self.try_commit(changes);
         let is_complete = result.is_ok() && !self.has_lost_rows.load(Relaxed);
         self.witness.write(if is_complete { self.index.changes() } else { INCOMPLETE });

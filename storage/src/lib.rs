@@ -4,6 +4,7 @@
 //! itself is the caller's [`Meta`]. Calls that touch the disk block, and say so; the others are
 //! safe on a reactor thread.
 
+mod anchor;
 mod backlog;
 mod body;
 mod budget;

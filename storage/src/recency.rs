@@ -19,6 +19,7 @@ const FILE: &str = "recency";
 pub(crate) fn save(disk: &Disk) {
     let path = disk.root.join(FILE);
     let write = || -> io::Result<()> {
+        disk.index.anchor.check()?;
         let mut file = BufWriter::new(File::create(&path)?);
         for (key, standing) in disk.evictor.lock().in_order() {
             file.write_all(&key.0)?;

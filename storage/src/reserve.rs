@@ -10,13 +10,14 @@ use std::{
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate};
 
-use crate::{Size, volume::Volume};
+use crate::{Size, anchor::Anchor, volume::Volume};
 
 /// Room is given up in steps, because whatever has filled the volume may take each one too.
 const STEP: u64 = 64 << 10;
 
 pub(crate) struct Reserve {
     volume: Volume,
+    anchor: Anchor,
     path: PathBuf,
     resizing: Mutex<()>,
 }
@@ -26,6 +27,7 @@ impl Reserve {
     pub(crate) fn of(database: &Path) -> io::Result<Self> {
         Ok(Self {
             volume: Volume::open(database.parent().unwrap_or(database))?,
+            anchor: Anchor::above(database),
             path: Self::path_for(database),
             resizing: Mutex::new(()),
         })
@@ -87,6 +89,7 @@ impl Reserve {
     }
 
     fn resize(&self, held: u64, wanted: u64) -> io::Result<()> {
+        self.anchor.check()?;
         let file = File::options().write(true).create(true).truncate(false).open(&self.path)?;
         if held > wanted {
             return file.set_len(wanted);

@@ -176,7 +176,7 @@ impl<M: Meta> UpkeepThread<M> {
 
 /// Whether reopening the index, which holds up all writers, is likely to succeed.
 fn disk_works(disk: &Disk) -> bool {
-    if !disk.index.has_room_to_open() {
+    if disk.index.anchor.check().is_err() || !disk.index.has_room_to_open() {
         return false;
     }
     let path = disk.root.join("probe");

@@ -81,6 +81,7 @@ impl BlobStore {
         let path = self.path(body.id);
         let file = match (File::create_new(&path), path.parent()) {
             (Err(error), Some(folder)) if error.kind() == ErrorKind::NotFound => {
+                self.index.anchor.check()?;
                 fs::create_dir_all(folder)?;
                 File::create_new(&path)?
             }

@@ -24,7 +24,7 @@ use serde::{Deserialize, Serialize};
 use shortcuts::Shortcuts;
 use tracing::warn;
 
-use crate::{Error, Key, codec::ObjectRow};
+use crate::{Error, Key, anchor::Anchor, codec::ObjectRow};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub(crate) struct PackId(pub(crate) u32);
@@ -39,6 +39,7 @@ pub(crate) struct Place {
 
 pub(crate) struct Packs {
     root: PathBuf,
+    anchor: Anchor,
     /// A pack that has reached this takes no more.
     full_size: u64,
     writer: Mutex<Writer>,
@@ -64,6 +65,7 @@ impl Packs {
         let found: Vec<_> = found.collect();
         let next = PackId(found.iter().map(|(id, _)| id.0.wrapping_add(1)).max().unwrap_or(0));
         Self {
+            anchor: Anchor::above(&root),
             root,
             full_size,
             writer: Mutex::new(Writer { next, current: None }),
@@ -104,6 +106,7 @@ impl Packs {
     fn create(&self, writer: &mut Writer) -> io::Result<(PackId, Arc<File>, u32)> {
         let id = writer.next;
         writer.next = PackId(id.0.wrapping_add(1));
+        self.anchor.check()?;
         fs::create_dir_all(&self.root)?;
         let file = Arc::new(File::create_new(self.path(id))?);
         self.open.insert(id, file.clone());

@@ -210,3 +210,39 @@ async fn a_node_whose_disk_hangs_is_unready_and_is_passed_over() -> Result<()> {
     assert!(hung.get(&path).expect(payload).await?.is_hit());
     Ok(())
 }
+
+#[tokio::test]
+async fn a_node_whose_volume_is_unmounted_writes_nothing_to_the_one_underneath() -> Result<()> {
+    let version = Switch::default();
+    let origin = files(&version).await?;
+    let cluster = Cluster::before(&origin).start(2).await?;
+    let [sound, bare] = cluster.first();
+    for path in ["/1", "/100"] {
+        sound.get(path).await?;
+        bare.get(path).await?;
+        cluster.copies_reach(path, 2).await?;
+    }
+
+    // As after an unmount, the path now leads to an empty folder.
+    let volume = bare.data_dir.with_extension("unmounted");
+    fs::rename(&bare.data_dir, &volume)?;
+    fs::create_dir(&bare.data_dir)?;
+    version.set(1);
+    for path in ["/1", "/100"] {
+        assert_eq!(sound.purge(&[path]).await?.pending, vec![bare.name.clone()]);
+    }
+    for number in (1..10).chain(100..110) {
+        bare.get(&format!("/{number}")).expect(file(number, 1)).await?;
+    }
+    assert!(warnings_of(bare).await?.contains("cannot save"));
+    assert!(bare.log().contains("is no longer the data directory"));
+    assert!(bare.stop().await?.success());
+    let strays: Vec<_> = fs::read_dir(&bare.data_dir)?.collect();
+    assert!(strays.is_empty(), "{strays:?}");
+
+    fs::rename(&volume, &bare.data_dir)?;
+    bare.start().await?;
+    bare.get("/1").expect(file(1, 1)).await?;
+    bare.get("/100").expect(file(100, 1)).await?;
+    Ok(())
+}
