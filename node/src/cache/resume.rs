@@ -1,12 +1,12 @@
 //! Going on with a transfer after the node or the disk that supplied it has failed.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use http::{HeaderValue, Method, StatusCode, header};
-use shoal_policy::cache::{ContentRange, RangeSpec, StrongValidator};
-use tracing::debug;
+use shoal_policy::cache::{ContentRange, RangeSpec, ReplyKind, StrongValidator};
+use tracing::{debug, info};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::Cache;
@@ -18,6 +18,7 @@ use crate::{
 
 /// Attempts in a row that may fail without bringing a byte.
 const MAX_FAILURES: u32 = 3;
+const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 struct Transfer {
     cache: &'static Cache,
@@ -39,11 +40,20 @@ enum SameVersion {
 }
 
 /// Why the rest of a transfer cannot be had.
+#[derive(Clone, Copy, Debug, thiserror::Error)]
 enum ResumeError {
-    /// The URL has other bytes now.
+    #[error("the URL has other bytes now")]
     Changed,
-    /// The new source broke too, as a copy does that was coming from the same node.
+    /// As a copy does that was coming from the same node.
+    #[error("the next source failed too")]
     Broken,
+}
+
+/// Whose word is taken for which version a URL has.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Witness {
+    AnyEntry,
+    Origin,
 }
 
 impl Cache {
@@ -108,7 +118,7 @@ impl Transfer {
             && self.cache.downloads.has_arriving(key)
         {
             self.is_relayed = false;
-            if let Ok(local) = Box::pin(self.rest()).await {
+            if let Ok(local) = Box::pin(self.rest(Witness::AnyEntry)).await {
                 self.body = local;
             }
         }
@@ -128,15 +138,18 @@ impl Transfer {
                     }
                     return Ok(Some(piece));
                 }
-                Err(error @ BodyError::Cluster(_)) if self.failures < MAX_FAILURES => {
-                    debug!(target = self.request.target, at = self.at, %error, "resuming a transfer");
-                    self.failures += 1;
+                Err(error @ BodyError::Cluster(_)) => {
                     self.body = Body::EMPTY;
-                    self.body = match Box::pin(self.rest()).await {
-                        Ok(rest) => rest,
-                        Err(ResumeError::Changed) => return Err(error),
-                        Err(ResumeError::Broken) => Body::stream(stream::iter([Err(error)]), None),
-                    };
+                    let target = &self.request.target;
+                    debug!(target, at = self.at, %error, "resuming a transfer");
+                    match Box::pin(self.resume()).await {
+                        Ok(rest) => self.body = rest,
+                        Err(cause) => {
+                            let target = &self.request.target;
+                            info!(target, at = self.at, %error, %cause, "cannot resume a transfer");
+                            return Err(error);
+                        }
+                    }
                     METRICS.transfers_resumed.add(1);
                 }
                 ended => return ended,
@@ -144,13 +157,38 @@ impl Transfer {
         }
     }
 
+    async fn resume(&mut self) -> Result<Body, ResumeError> {
+        let mut witness = Witness::AnyEntry;
+        while self.failures < MAX_FAILURES {
+            if self.failures > 0 {
+                tokio::time::sleep(RETRY_PAUSE * self.failures).await;
+            }
+            match self.rest(witness).await {
+                // The next owner may not have heard of a write yet, and have the version before.
+                Err(ResumeError::Changed) if witness == Witness::AnyEntry => {
+                    witness = Witness::Origin;
+                }
+                Err(ResumeError::Broken) => self.failures += 1,
+                outcome => {
+                    self.failures += 1;
+                    return outcome;
+                }
+            }
+        }
+        Err(ResumeError::Broken)
+    }
+
     /// The body from `at` on, from whichever node would now answer the request.
-    async fn rest(&mut self) -> Result<Body, ResumeError> {
+    async fn rest(&mut self, witness: Witness) -> Result<Body, ResumeError> {
         let mut request = CacheRequest {
             headers: self.request.shared_headers(),
             audience: Audience::Nobody,
             ..CacheRequest::clone(&self.request)
         };
+        if witness == Witness::Origin {
+            request.arrived = self.cache.clock.now();
+            request.bar.doubt = request.arrived;
+        }
         let from = match self.same_version {
             SameVersion::Validator(_) => self.at,
             SameVersion::Prefix(from, _) => from,
@@ -167,6 +205,9 @@ impl Transfer {
             StatusCode::OK => 0,
             StatusCode::PARTIAL_CONTENT => {
                 ContentRange::parse(&head.headers).ok_or(ResumeError::Changed)?.part.start
+            }
+            status if ReplyKind::of(status, &head.headers) == ReplyKind::Failure => {
+                return Err(ResumeError::Broken);
             }
             _ => return Err(ResumeError::Changed),
         };

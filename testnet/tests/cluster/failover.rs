@@ -7,7 +7,7 @@ use tokio::{
     net::TcpSocket,
 };
 
-use crate::{KIB, MIB, plain_origin, sweep};
+use crate::{KIB, MIB, Switch, plain_origin, sweep};
 
 #[tokio::test]
 async fn killing_a_node_under_load_loses_no_request_and_no_popular_object() -> Result<()> {
@@ -200,5 +200,33 @@ async fn sigterm_spares_the_end_of_an_http_2_response_that_is_still_in_the_kerne
     };
     let (exit, body) = tokio::try_join!(node.stop(), reading)?;
     assert!(exit.success() && FILE.has_at(0, &body));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_download_goes_on_although_the_secondary_still_has_the_version_before() -> Result<()> {
+    const VERSIONS: [Payload; 2] = [Payload::new(4, 3 * MIB), Payload::new(5, 3 * MIB)];
+    let version = Switch::default();
+    let origin = Origin::with(&version, async |seen, version| {
+        let reply = Reply::file(&seen, VERSIONS[version.get()]).max_age(3600);
+        let is_first_of_new = version.get() == 1 && seen.header("range").is_none();
+        if is_first_of_new { reply.pause_at(500 * KIB, &Gate::default()) } else { reply }
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).set("tti", "1h").start(3).await?;
+    let [primary, _, entry] = cluster.roles("/file").await?;
+    for _ in 0..2 {
+        primary.get("/file").expect(VERSIONS[0]).await?;
+    }
+    cluster.copies_reach("/file", 2).await?;
+
+    // Only the primary knows of this write until its TTI is over.
+    primary.request("PUT", "/file").await?;
+    version.set(1);
+    let mut transfer = entry.get("/file").begin().await?;
+    transfer.expect_until(400 * KIB, VERSIONS[1]).await?;
+    primary.kill();
+
+    transfer.expect_rest(VERSIONS[1]).await?;
     Ok(())
 }
