@@ -136,6 +136,9 @@ fn explain(message: &str) -> String {
     let elsewhere = reference::all_keys()
         .map(|key| (1 + distance(key.rsplit('.').next().unwrap_or_default()), key));
     match here.chain(elsewhere).min_by_key(|(distance, _)| *distance) {
+        Some((_, nearest)) if nearest == unknown => {
+            format!("unknown key `{unknown}` here; it belongs at the top, before any table")
+        }
         Some((_, nearest)) => {
             format!("unknown key `{unknown}`; the nearest known key is `{nearest}`")
         }
