@@ -47,7 +47,11 @@ impl Cache {
     }
 
     pub(super) async fn route(&'static self, mut request: Arc<CacheRequest>) -> CacheResponse {
-        let peers = self.peers_to_ask(&request);
+        let mut peers = self.peers_to_ask(&request, !self.disks.of(&request.key).is_hung());
+        if peers.is_empty() && self.leaves_to_next_owner(&request).await {
+            peers = self.peers_to_ask(&request, false);
+            Arc::make_mut(&mut request).silent_peers.push(self.cluster.id);
+        }
         if peers.is_empty()
             || request.audience == Audience::Referred
             || self.locks.is_unshareable(&request)
@@ -85,13 +89,27 @@ impl Cache {
         self.get_here_or_redirect(request).await
     }
 
-    fn peers_to_ask(&self, request: &CacheRequest) -> Vec<NodeId> {
+    /// Whether this node is full and lacks the object, so that it would fetch it at every request.
+    ///
+    /// Only the first owner that is asked declines. If all are full, one must still do the fetching.
+    pub(crate) async fn leaves_to_next_owner(&'static self, request: &CacheRequest) -> bool {
+        let may_decline = self.disks.of(&request.key).is_full()
+            && request.silent_peers.is_empty()
+            && request.audience != Audience::Referred
+            && self.cluster.has_live_peer();
+        if !may_decline {
+            return false;
+        }
+        let here = self.best_of(&Box::pin(self.look_up(request.key)).await, request);
+        !here.is_ok_and(|here| here.cached.content.parts().is_none())
+    }
+
+    fn peers_to_ask(&self, request: &CacheRequest, can_serve: bool) -> Vec<NodeId> {
         let view = self.cluster.membership.glance();
         if view.live_peers().next().is_none() {
             return Vec::new();
         }
         let owners = self.placement.of_request(request).owners(&view);
-        let can_serve = !self.disks.of(&request.key).is_hung();
         let is_responsive = |id| self.cluster.is_responsive(id);
         owners_before(view.me.id, can_serve, owners.iter().map(|owner| owner.id), is_responsive)
     }

@@ -35,6 +35,9 @@ impl Caller {
                 return self.answer(reply).await;
             }
             Some(hit) => hit.into_response(),
+            None if cache.leaves_to_next_owner(&request).await => {
+                return self.refuse("its disk is full").await;
+            }
             None => {
                 let response = Box::pin(cache.disks.of(&request.key).threads.unless_hung(async {
                     cluster.wait_for_peers(peers).await;

@@ -246,3 +246,25 @@ async fn a_node_whose_volume_is_unmounted_writes_nothing_to_the_one_underneath()
     bare.get("/100").expect(file(100, 1)).await?;
     Ok(())
 }
+
+#[tokio::test]
+async fn a_full_primary_leaves_its_misses_to_the_secondary() -> Result<()> {
+    let volume = or_skip!(Volume::new(48 * MIB).await);
+    let roomy = tempfile::tempdir()?;
+    let version = Switch::default();
+    let origin = files(&version).await?;
+    let roots = vec![volume.path(), roomy.path().into(), roomy.path().into()];
+    let cluster = Cluster::before(&origin).data_in(roots).start(3).await?;
+    let full = cluster.node(0);
+    volume.fill()?;
+    eventually("it notices", async || Ok(full.metric("shoal_disk_failing").await? == 1.0)).await?;
+
+    for (n, entry) in cluster.nodes().iter().enumerate() {
+        let path = cluster.path_on(full, &format!("/20{n}")).await?;
+        for node in [entry].into_iter().chain(cluster.nodes()) {
+            node.get(&path).expect(file(path[1..].parse()?, 0)).await?;
+        }
+        assert_eq!(origin.fetches_of(&path), 1, "first through {}", entry.name);
+    }
+    Ok(())
+}

@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use loader::Loader;
 pub(crate) use scan::Scanned;
-use shoal_storage::{Key, Listing, Object, Size, Stats, Store};
+use shoal_storage::{CHUNK, Key, Listing, Object, Size, Stats, Store};
 
 use crate::{
     base::{
@@ -142,6 +142,12 @@ impl Disks {
 impl Disk {
     pub(crate) fn is_hung(&self) -> bool {
         self.threads.is_hung()
+    }
+
+    /// Whether it answers, but has no room for a body that is too large to be kept in memory.
+    pub(crate) fn is_full(&self) -> bool {
+        let size = Size(CHUNK + 1).min(self.store.largest_body());
+        !self.is_hung() && !self.store.has_room_for(size)
     }
 
     /// Whether it can be expected to take a body of this size just now.

@@ -139,6 +139,9 @@ impl Fill {
                 // Or requests that arrive now would take this fill's own mark for a reason to fetch again.
                 self.lock.iter().for_each(|lock| lock.note_request(record.requested));
                 Box::pin(self.withdraw(&old, record.requested)).await;
+            } else if self.cache.disks.of(&old.key).is_full() {
+                // Its successor may find no room, and each request would then revalidate this one.
+                self.cache.remove(old.key, old.record.version()).await;
             }
         }
         let ignores_ranges = matches!(answer, Answer::WholeOrSlice(_));
