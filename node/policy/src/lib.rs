@@ -1,5 +1,6 @@
 //! Shoal's decisions. Nothing here does I/O or reads a clock: time is always an argument.
 
+pub mod breaker;
 pub mod cache;
 pub mod crowd;
 pub mod duplication;

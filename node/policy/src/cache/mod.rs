@@ -23,7 +23,9 @@ pub use directives::RequestDirectives;
 pub use freshness::{Failure, Freshness, Usable, initial_age};
 pub use package::{can_be_package, is_labelled_page, is_mislabelled_as_page};
 pub use range::{ContentRange, RangeRequest, RangeSpec};
-pub use reply::{ReplyKind, may_be_unlabelled_slice, names_a_slice, unasked_transfer_coding};
+pub use reply::{
+    ReplyKind, may_be_unlabelled_slice, names_a_slice, retry_after, unasked_transfer_coding,
+};
 pub use reuse::{EntryState, Purpose, Reader, Validity, reuse};
 pub use storing::{CacheRules, Requester, SetCookie, Unstorable, judge, stored_fields};
 pub use vary::{Variant, Vary, normalise_accept_encoding};

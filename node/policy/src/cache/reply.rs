@@ -1,5 +1,7 @@
 //! What an origin's reply is about, which decides whether it may take the place of an entry.
 
+use std::time::{Duration, SystemTime};
+
 use http::{HeaderMap, StatusCode, header};
 
 use super::{ContentRange, RangeSpec, fields};
@@ -32,6 +34,17 @@ impl ReplyKind {
     pub fn may_replace(self) -> bool {
         matches!(self, Self::Success | Self::AboutResource)
     }
+}
+
+/// The pause that a response asks for, if it asks for any (RFC 9110 §10.2.3).
+pub fn retry_after(headers: &HeaderMap, now: SystemTime) -> Option<Duration> {
+    let seconds = fields::seconds(headers.get(header::RETRY_AFTER)?.as_bytes().trim_ascii());
+    let until_date = || {
+        // The origin's own clock, in case that is off.
+        let sent = fields::date(headers, &header::DATE).unwrap_or(now);
+        fields::date(headers, &header::RETRY_AFTER)?.duration_since(sent).ok()
+    };
+    seconds.or_else(until_date).filter(|pause| !pause.is_zero())
 }
 
 /// Whether a response says that its body is less than the whole.

@@ -1,6 +1,7 @@
 //! The policy's rules, case by case.
 
 mod admission;
+mod breaker;
 mod conditionals;
 mod cookie;
 mod freshness;
