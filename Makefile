@@ -14,7 +14,7 @@ run: setup
 	@exec $(RELEASE)/shoal-testnet up $(if $(ORIGIN),--origin '$(ORIGIN)') $(if $(PRESET),--preset '$(PRESET)') $(if $(NODES),--nodes '$(NODES)')
 
 test: setup
-	@scripts/packages.sh curl wget iproute2 nftables bindfs
+	@scripts/packages.sh curl wget iproute2 nftables bindfs nginx-light tinyproxy-bin
 	cargo test --locked --workspace
 
 test-compat: setup

@@ -40,6 +40,15 @@ pub fn binary(name: &str) -> Result<PathBuf> {
     })
 }
 
+/// An installed program. Servers are often in a folder that is not on a user's `PATH`.
+pub fn system_program(name: &str) -> Result<String> {
+    let path = env::var("PATH").unwrap_or_default() + ":/usr/sbin";
+    let found = path.split(':').map(|dir| Path::new(dir).join(name)).find(|path| path.is_file());
+    let missing =
+        || format!("{name} is not installed; the `make` target that needs it installs it");
+    Ok(found.with_context(missing)?.display().to_string())
+}
+
 /// A command that the kernel kills when the thread that spawns it ends, even by SIGKILL.
 pub fn tethered(program: impl AsRef<OsStr>) -> Result<Command> {
     let mut command = Command::new(binary("shoal-testnet")?);

@@ -1,6 +1,6 @@
 //! Waiting for conditions, so that no test depends on how fast the machine is.
 
-use std::time::Duration;
+use std::{net::SocketAddr, time::Duration};
 
 use anyhow::{Context, Result};
 use tokio::time::{sleep, timeout};
@@ -33,6 +33,11 @@ pub async fn within(
     };
     let waited = timeout(limit, polling).await;
     waited.with_context(|| format!("not within {limit:?}: {what}{last_error}"))
+}
+
+/// Waits until a server accepts connections.
+pub async fn listens(addr: SocketAddr) -> Result<()> {
+    eventually("it listens", async || Ok(tokio::net::TcpStream::connect(addr).await.is_ok())).await
 }
 
 /// Holds an origin at some point of its answer until the test lets it go on.

@@ -8,7 +8,7 @@ use shoal_testnet::Client;
 use tokio::process::Command;
 
 use super::{
-    servers::{Server, TLS_PORT, program},
+    servers::{Server, TLS_PORT},
     work::{Work, ZIPF_OBJECTS},
 };
 
@@ -60,7 +60,7 @@ impl Load {
         let log = server.dir.path().join("requests");
         let some_path = format!("{}0", self.work.folder());
         let _ = fs::remove_file(&log);
-        let mut h2load = Command::new(program("h2load")?);
+        let mut h2load = Command::new(shoal_testnet::system_program("h2load")?);
         h2load.arg(format!("-D{}", self.duration.as_secs())).arg("--log-file").arg(&log);
         match self.rate {
             Some(rate) => h2load
@@ -124,7 +124,7 @@ async fn wrk(
 ) -> Result<(Outcome, u64)> {
     let file = tempfile::NamedTempFile::new()?;
     fs::write(&file, include_str!("load.lua"))?;
-    let mut wrk = Command::new(program("wrk")?);
+    let mut wrk = Command::new(shoal_testnet::system_program("wrk")?);
     wrk.args([
         "-t1",
         "--timeout",

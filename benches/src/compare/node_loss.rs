@@ -2,15 +2,11 @@
 //!
 //! All three clusters stand behind an nginx that balances, and that passes over a dead node.
 
-use std::{fs, os::unix::fs::PermissionsExt};
-
 use anyhow::{Result, ensure};
 use serde::Serialize;
 use shoal_api::ByteSize;
-use shoal_testnet::{Addresses, Cluster, Process, space_used, tethered};
-use tempfile::TempDir;
+use shoal_testnet::{Cluster, Nginx, space_used};
 
-use super::servers::{listens, program};
 use crate::{
     model::Zipf,
     replay::{Pace, drive, origin_on},
@@ -84,33 +80,22 @@ pub(super) fn table(rows: &[Row]) -> String {
 
 async fn measure(design: Design) -> Result<Row> {
     let origin = origin_on(([127, 0, 0, 1], 0).into()).await?;
-    let dir = TempDir::new()?;
-    // nginx's workers run as nobody.
-    fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o755))?;
     let plan = Cluster::before(&origin).flag("--disk-size", DISK.0).flag("--memory-size", "16MiB");
     let cluster = plan.start(if design == Design::Shoal { 3 } else { 0 }).await?;
     let mut nodes: Vec<_> =
         cluster.nodes().iter().map(|node| (node.at.http, node.data_dir.clone())).collect();
     let mut caches = Vec::new();
     while nodes.len() < 3 {
-        let store = dir.path().join(format!("cache{}", nodes.len()));
-        let zone = format!(
-            "proxy_cache_path {} levels=1:2 keys_zone=main:8m max_size={} use_temp_path=off;",
-            store.display(),
-            DISK.0
-        );
-        let (process, address) =
-            nginx(&dir, &format!("server {};", origin.addr), &zone, "main").await?;
-        caches.push(process);
-        nodes.push((address, store));
+        let cache = caches.push_mut(nginx(&format!("server {};", origin.addr), "main").await?);
+        nodes.push((cache.addr, cache.path("cache")));
     }
     let method =
         if design == Design::NginxConsistentHash { "hash $request_uri consistent;" } else { "" };
     let servers: String = nodes.iter().map(|(address, _)| format!("server {address};")).collect();
-    let (_balancer, address) = nginx(&dir, &format!("{method} {servers}"), "", "off").await?;
+    let balancer = nginx(&format!("{method} {servers}"), "off").await?;
 
     let events = WORKLOAD.events().0;
-    let urls = [format!("http://{address}")];
+    let urls = [format!("http://{}", balancer.addr)];
     let mut row = Row {
         work: "node-loss",
         cache: design,
@@ -139,28 +124,17 @@ async fn measure(design: Design) -> Result<Row> {
     Ok(row)
 }
 
-async fn nginx(
-    dir: &TempDir,
-    upstream: &str,
-    zone: &str,
-    cache: &str,
-) -> Result<(Process, std::net::SocketAddr)> {
-    let address = Addresses::random().http;
-    let base = dir.path().join(address.ip().to_string()).display().to_string();
-    let temporary: String = ["proxy", "client_body", "fastcgi", "scgi", "uwsgi"]
-        .map(|kind| format!("{kind}_temp_path {base}-{kind};"))
-        .concat();
-    let config = format!(
-        "daemon off; pid {base}.pid; events {{ worker_connections 2048; }}
-         http {{ access_log off; {temporary} {zone} upstream next {{ {upstream} keepalive 64; }}
-           server {{ listen {address}; location / {{ proxy_pass http://next; proxy_http_version 1.1;
-             proxy_set_header Connection \"\"; proxy_cache {cache}; proxy_cache_lock on; }} }} }}"
-    );
-    fs::write(format!("{base}.conf"), config)?;
-    let mut command = tethered(program("nginx")?)?;
-    let process = Process::spawn(
-        command.args(["-e", "stderr", "-c", &format!("{base}.conf")]),
-        &dir.path().join("log"),
-    )?;
-    listens(address).await.map(|()| (process, address))
+/// `cache` is the value of `proxy_cache`.
+async fn nginx(upstream: &str, cache: &str) -> Result<Nginx> {
+    Nginx::start(|address, dir| {
+        format!(
+            "proxy_cache_path {}/cache levels=1:2 keys_zone=main:8m max_size={} use_temp_path=off;
+             upstream next {{ {upstream} keepalive 64; }}
+             server {{ listen {address}; location / {{ proxy_pass http://next; proxy_http_version 1.1;
+               proxy_set_header Connection \"\"; proxy_cache {cache}; proxy_cache_lock on; }} }}",
+            dir.display(),
+            DISK.0
+        )
+    })
+    .await
 }

@@ -1,14 +1,14 @@
 //! Starting each cache on loopback, on one core, with its best settings.
 
-use std::{fs, net::SocketAddr, path::Path, time::Duration};
+use std::{fs, net::SocketAddr, time::Duration};
 
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use serde::Serialize;
 use shoal_testnet::{
-    Addresses, Certificates, Client, Cluster, Node, Origin, Plan, Process, Usage, eventually,
-    tethered,
+    Addresses, Certificates, Client, Cluster, Node, Origin, Plan, Process, Usage, listens,
+    system_program, tethered,
 };
 use tempfile::TempDir;
 
@@ -183,7 +183,10 @@ impl Server {
             config.replace("$CACHE", if caches { "main" } else { "off" }).replace("$NAME", name);
         let path = self.dir.path().join(format!("{name}.conf"));
         fs::write(&path, config)?;
-        self.spawn(cores, &[&program("nginx")?, "-e", "stderr", "-c", &path.to_string_lossy()])
+        self.spawn(
+            cores,
+            &[&system_program("nginx")?, "-e", "stderr", "-c", &path.to_string_lossy()],
+        )
     }
 
     fn varnish(&mut self, origin: &Origin, cores: Cores) -> Result<()> {
@@ -194,8 +197,12 @@ impl Server {
         let tuning = ["-s", "malloc,256m", "-p", "thread_pools=1", "-p", VARNISH_UNLOGGED];
         self.spawn(
             cores,
-            &[&[&program("varnishd")?, "-j", "none", "-F", "-T", "none"], &place[..], &tuning]
-                .concat(),
+            &[
+                &[&system_program("varnishd")?, "-j", "none", "-F", "-T", "none"],
+                &place[..],
+                &tuning,
+            ]
+            .concat(),
         )
     }
 
@@ -214,7 +221,7 @@ impl Server {
             fs::write(self.dir.path().join(name), self.fill(text, self.http, origin.addr))?;
         }
         let config = format!("PROXY_CONFIG_CONFIG_DIR={}", self.dir.path().display());
-        self.spawn(cores, &["env", &config, &program("traffic_server")?])
+        self.spawn(cores, &["env", &config, &system_program("traffic_server")?])
     }
 
     fn fill(&self, template: &str, listen: SocketAddr, upstream: SocketAddr) -> String {
@@ -241,17 +248,3 @@ impl Server {
 const VARNISH_UNLOGGED: &str = "vsl_mask=-ReqHeader,-RespHeader,-ReqUnset,-RespUnset,-Timestamp,\
     -VCL_call,-VCL_return,-ReqAcct,-ReqStart,-ReqMethod,-ReqURL,-ReqProtocol,-RespProtocol,\
     -RespStatus,-RespReason,-Hit,-Filters";
-
-/// Servers are often in a folder that is not on a user's `PATH`.
-pub(super) fn program(name: &str) -> Result<String> {
-    let path = std::env::var("PATH").unwrap_or_default() + ":/usr/sbin";
-    let found = path.split(':').map(|dir| Path::new(dir).join(name)).find(|path| path.is_file());
-    Ok(found
-        .with_context(|| format!("{name} is not installed; `make bench` installs it"))?
-        .display()
-        .to_string())
-}
-
-pub(super) async fn listens(addr: SocketAddr) -> Result<()> {
-    eventually("it listens", async || Ok(tokio::net::TcpStream::connect(addr).await.is_ok())).await
-}

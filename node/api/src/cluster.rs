@@ -86,6 +86,7 @@ pub struct Report {
     pub drain: Option<crate::DrainProgress>,
     pub invalidation: Invalidation,
     pub crowd: crate::Crowd,
+    pub origins: Vec<crate::OriginReport>,
     /// A digest of the site settings. It should be the same on all nodes.
     pub sites: String,
     /// Whatever needs an operator's attention, in words.

@@ -6,6 +6,7 @@ mod cluster;
 mod crowd;
 mod objects;
 mod operations;
+mod origins;
 mod purge;
 mod secret;
 pub mod text;
@@ -21,6 +22,7 @@ pub use objects::{ObjectPage, PrefetchRequest, Prefetched, StoredObject, Verifie
 pub use operations::{
     AddRequest, DrainProgress, DrainRequest, NodeRequest, ReloadRequest, Reloaded,
 };
+pub use origins::{OriginReport, OriginState};
 pub use purge::{PurgeOutcome, PurgeRequest, PurgeTarget};
 pub use secret::{Secret, SecretError, default_data_dir};
 pub use units::{Bandwidth, ByteSize, Span};

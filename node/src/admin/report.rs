@@ -1,6 +1,8 @@
 //! What a node says about itself.
 
-use shoal_api::{ByteSize, Counters, Crowd, Health, Report, SpreadObject};
+use shoal_api::{
+    ByteSize, Counters, Crowd, Health, OriginReport, OriginState, Report, SpreadObject,
+};
 use shoal_storage::Stats;
 
 use super::Admin;
@@ -47,6 +49,9 @@ impl Admin {
         let settings = self.settings.load();
 
         let health = *self.cluster.health.lock();
+        let origins: Vec<_> = settings.sites.origins().iter().map(|it| it.report()).collect();
+        let mut warnings = self.warnings(&settings, &stats, health);
+        warnings.extend(origins.iter().filter_map(warning_about));
         let report = Report {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.lifecycle.uptime().as_secs(),
@@ -72,7 +77,8 @@ impl Admin {
             invalidation: self.invalidator.report(),
             crowd,
             sites: settings.sites_digest(),
-            warnings: self.warnings(&settings, &stats, health),
+            origins,
+            warnings,
         };
         METRICS.damaged_bodies.mirror(stats.damaged);
         METRICS.disk_failing.set(stats.disk_failing);
@@ -140,4 +146,14 @@ impl Admin {
             spread,
         }
     }
+}
+
+fn warning_about(report: &OriginReport) -> Option<String> {
+    let OriginReport { site, origin, state, last_error, .. } = report;
+    let what = match state {
+        OriginState::Healthy => return None,
+        OriginState::Failing => "is failing",
+        OriginState::Open => "is failing, and its breaker is open",
+    };
+    Some(format!("the origin {origin} of the site {site} {what}: {}", last_error.as_ref()?))
 }

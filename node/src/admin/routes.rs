@@ -27,7 +27,10 @@ impl Admin {
             "/readyz" => Ok(self.readiness()),
             "/metrics" => {
                 self.update_gauges().await;
-                Ok(own_response("text/plain; version=0.0.4; charset=utf-8", metrics::exposition()))
+                let origins = self.settings.load().sites.origins();
+                let origins: Vec<_> = origins.iter().map(|origin| origin.metrics()).collect();
+                let text = metrics::exposition(&origins);
+                Ok(own_response("text/plain; version=0.0.4; charset=utf-8", text))
             }
             path if !path.starts_with("/v1/") => dashboard_file(path).ok_or_else(unknown_route),
             _ if !self.settings.load().is_admin(request.headers()) => Err(HttpError::new(
@@ -99,7 +102,8 @@ impl Admin {
 }
 
 async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, HttpError> {
-    let body = Body::incoming(body, Duration::from_secs(10), ()).gather(MAX_BODY).await;
+    let body =
+        Body::incoming(body).with_timeout(Duration::from_secs(10), ()).gather(MAX_BODY).await;
     let bytes = body
         .map_err(|error| HttpError::bad_request(error.to_string()))?
         .map_err(|_| HttpError::bad_request("the body is larger than 1 MiB"))?;

@@ -16,19 +16,25 @@ use crate::model::CacheRequest;
 
 /// How long requests for a key go separately after its response could not be shared.
 const UNSHAREABLE_FOR: Duration = Duration::from_secs(10);
-const UNSHAREABLE_KEYS: usize = 16_384;
+/// How long a key's ranges are fetched just as they are asked for, after one could not be stored.
+const EXACT_RANGES_FOR: Duration = Duration::from_secs(60);
+const REMEMBERED_KEYS: usize = 16_384;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(super) struct LockKey {
     pub(super) key: Key,
     pub(super) variant: VariantId,
     pub(super) authorized: bool,
+    /// A `HEAD` brings no body, so no other request should wait for one.
+    pub(super) is_head: bool,
 }
 
 pub(super) struct CacheLocks {
     held: DashMap<LockKey, HeldLock, DefaultHashBuilder>,
     /// When a response last could not be shared. Varnish calls this hit-for-miss.
     unshareable: Cache<(Key, Requester), Stamp>,
+    /// When a range last could not be stored.
+    unstored_ranges: Cache<(Key, Requester), Stamp>,
 }
 
 struct HeldLock {
@@ -49,11 +55,19 @@ pub(super) struct CacheLock {
     outcome: watch::Sender<Option<FillOutcome>>,
 }
 
-pub(super) struct Follower(watch::Receiver<Option<FillOutcome>>);
+pub(super) struct Follower {
+    /// When the fill that it follows began.
+    pub(super) since: Stamp,
+    outcome: watch::Receiver<Option<FillOutcome>>,
+}
 
 impl CacheLocks {
     pub(super) fn new() -> Self {
-        Self { held: DashMap::default(), unshareable: Cache::new(UNSHAREABLE_KEYS) }
+        Self {
+            held: DashMap::default(),
+            unshareable: Cache::new(REMEMBERED_KEYS),
+            unstored_ranges: Cache::new(REMEMBERED_KEYS),
+        }
     }
 
     /// A fill that began at or before `purged` is not followed, since what it brings is dead.
@@ -61,7 +75,8 @@ impl CacheLocks {
     pub(super) fn acquire(&'static self, key: LockKey, purged: Stamp, now: Stamp) -> Role {
         match self.held.entry(key) {
             Entry::Occupied(held) if held.get().since > purged => {
-                Role::Follow(Follower(held.get().outcome.clone()))
+                let HeldLock { since, outcome } = held.get();
+                Role::Follow(Follower { since: *since, outcome: outcome.clone() })
             }
             slot => {
                 let (sender, receiver) = watch::channel(None);
@@ -82,6 +97,17 @@ impl CacheLocks {
 
     pub(super) fn note_shareable(&self, request: &CacheRequest) {
         self.unshareable.remove(&(request.key, request.requester()));
+        self.unstored_ranges.remove(&(request.key, request.requester()));
+    }
+
+    /// If so, fetching whole chunks around a client's range would be a waste.
+    pub(super) fn has_unstored_ranges(&self, request: &CacheRequest) -> bool {
+        let noted = self.unstored_ranges.get(&(request.key, request.requester()));
+        noted.is_some_and(|at| request.arrived.since(at) < EXACT_RANGES_FOR)
+    }
+
+    pub(super) fn note_unstored_range(&self, request: &CacheRequest, now: Stamp) {
+        self.unstored_ranges.insert((request.key, request.requester()), now);
     }
 }
 
@@ -93,6 +119,12 @@ impl CacheLock {
         {
             held.since = requested;
         }
+    }
+
+    pub(super) fn has_followers(&self) -> bool {
+        // The table has one, unless a later leader has taken the lock over.
+        let is_listed = self.locks.held.get(&self.key).is_some_and(|held| self.owns(&held));
+        self.outcome.receiver_count() > usize::from(is_listed)
     }
 
     pub(super) fn release(self, outcome: FillOutcome) {
@@ -116,7 +148,7 @@ impl Drop for CacheLock {
 impl Follower {
     /// `None` if the leader has given up.
     pub(super) async fn outcome(mut self) -> Option<FillOutcome> {
-        self.0.wait_for(Option::is_some).await.ok()?.clone()
+        self.outcome.wait_for(Option::is_some).await.ok()?.clone()
     }
 }
 
@@ -126,8 +158,12 @@ mod tests {
 
     use super::*;
 
-    const KEY: LockKey =
-        LockKey { key: Key([1; 32]), variant: VariantId([0; 16]), authorized: false };
+    const KEY: LockKey = LockKey {
+        key: Key([1; 32]),
+        variant: VariantId([0; 16]),
+        authorized: false,
+        is_head: false,
+    };
 
     fn locks() -> &'static CacheLocks {
         Box::leak(Box::new(CacheLocks::new()))
@@ -154,6 +190,7 @@ mod tests {
             (LockKey { key: Key([2; 32]), ..KEY }, Stamp::NEVER, false),
             (LockKey { variant: VariantId([1; 16]), ..KEY }, Stamp::NEVER, false),
             (LockKey { authorized: true, ..KEY }, Stamp::NEVER, false),
+            (LockKey { is_head: true, ..KEY }, Stamp::NEVER, false),
         ] {
             let locks = locks();
             let _first = lead(locks.acquire(KEY, Stamp::NEVER, Stamp(10)));
@@ -165,7 +202,9 @@ mod tests {
     fn followers_hear_the_outcome_and_the_next_request_leads() {
         let locks = locks();
         let lock = lead(locks.acquire(KEY, Stamp::NEVER, Stamp(10)));
+        assert!(!lock.has_followers());
         let follower = follow(locks.acquire(KEY, Stamp::NEVER, Stamp(11)));
+        assert!(lock.has_followers());
 
         lock.release(FillOutcome::Unshareable);
 
@@ -191,7 +230,7 @@ mod tests {
         let _successor = lead(locks.acquire(KEY, Stamp(15), Stamp(20)));
 
         outdated.note_request(Stamp(11));
-        outdated.release(FillOutcome::Erred);
+        outdated.release(FillOutcome::Unshareable);
 
         let follower = follow(locks.acquire(KEY, Stamp(15), Stamp(21)));
         assert!(follower.outcome().now_or_never().is_none());

@@ -20,9 +20,9 @@ use crate::{
     },
     message::body::Body,
     model::{
-        Basis, Bulletin, CacheRequest, EntryDescription, FetchReply, FetchRequest, LookOptions,
-        MarkExchange, Offer, OfferReply, Pace, PeerReply, PeerRequest, Referral, Relays, ReplyBody,
-        VariantSelector, Version,
+        Basis, Bulletin, CacheRequest, EntryDescription, FetchOptions, FetchReply, FetchRequest,
+        LookOptions, MarkExchange, Offer, OfferReply, Pace, PeerReply, PeerRequest, Referral,
+        Relays, ReplyBody, VariantSelector, Version,
     },
 };
 
@@ -65,8 +65,17 @@ impl Cluster {
             entry: self.id,
             audience: request.audience,
             peers: self.membership.glance().live_peers().count(),
+            options: Appended(Some(FetchOptions { takes_interim: request.interim.is_wanted() })),
         };
-        let (reply, call): (FetchReply, _) = self.call(peer, &PeerRequest::Fetch(fetch)).await?;
+        let (mut reply, mut call): (FetchReply, _) =
+            self.call(peer, &PeerRequest::Fetch(fetch)).await?;
+        while let Ok(status) = StatusCode::from_u16(reply.status)
+            && status.is_informational()
+        {
+            request.interim.send(status, &reply.fields.unpack().ok_or(PeerError::Undecodable)?);
+            let next = call.watch.over(receive_frame::<PeerReply<FetchReply>>(&mut call.recv));
+            reply = next.await??.map_err(PeerError::Refused)?;
+        }
         let mut referral = None;
         let mut message = Response::new(match reply.body {
             ReplyBody::Inline(bytes) => {

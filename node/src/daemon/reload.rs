@@ -65,7 +65,7 @@ impl Node {
         let old = self.settings.load_full();
         let mut config = Config::load(flags)?;
         let needs_restart = keep_fixed(&mut config, &old);
-        let mut checked = CheckedConfig::new(config)?;
+        let mut checked = CheckedConfig::after(config, old.sites.all())?;
         AccessLog::check(&checked.config.log)?;
         let secret = checked.secret.take().map_or_else(|| own_secret(&self.files.dir), Ok)?;
         let new = checked.with_secret(secret);

@@ -3,7 +3,6 @@
 //! A front end parses a request, enforces its limits, hands it to the service and writes the reply.
 //! It decides nothing about sites or caching.
 
-mod cork;
 mod dispatch;
 mod http1;
 mod http2;

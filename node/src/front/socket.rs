@@ -70,6 +70,7 @@ pub(super) struct Socket<T> {
     timer: Pin<Box<Sleep>>,
     /// The limit on unsent bytes is lifted.
     is_unbounded: bool,
+    times_reads: bool,
 }
 
 impl Activity {
@@ -95,7 +96,13 @@ impl<T: ClientStream> Socket<T> {
             last_progress: Instant::now(),
             timer: Box::pin(sleep(idle_timeout / 4)),
             is_unbounded: false,
+            times_reads: true,
         }
+    }
+
+    /// For an owner that calls [`Self::poll_timeout`] itself, to say goodbye before it closes.
+    pub(super) fn with_untimed_reads(self) -> Self {
+        Self { times_reads: false, ..self }
     }
 
     pub(super) fn into_inner(self) -> T {
@@ -176,7 +183,7 @@ impl<T: ClientStream> AsyncRead for Socket<T> {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let result = Pin::new(&mut self.io).poll_read(cx, buffer);
-        self.timed(cx, result)
+        if self.times_reads { self.timed(cx, result) } else { result }
     }
 }
 

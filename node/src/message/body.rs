@@ -40,25 +40,28 @@ impl Body {
         Self::Stream { pieces: SyncWrapper::new(Box::pin(pieces)), left: length }
     }
 
-    /// A body from the network, which may pause for at most `max_pause`. It keeps `guard` alive.
-    pub(crate) fn incoming(
-        body: Incoming,
-        max_pause: Duration,
-        guard: impl Send + 'static,
-    ) -> Self {
+    /// A body that hyper reads from the network.
+    pub(crate) fn incoming(body: Incoming) -> Self {
         let length = http_body::Body::size_hint(&body).exact();
         if length == Some(0) {
             return Self::EMPTY;
         }
-        let pieces = stream::try_unfold((body, guard), move |(mut body, guard)| async move {
-            match tokio::time::timeout(max_pause, body.frame()).await {
-                Ok(Some(Ok(frame))) => {
-                    Ok(Some((frame.into_data().unwrap_or_default(), (body, guard))))
-                }
-                Ok(Some(Err(error))) => Err(SenderFault::Connection(root_cause(&error)).into()),
-                Ok(None) => Ok(None),
-                Err(_) => Err(BodyError::Stalled),
-            }
+        let pieces = body.into_data_stream();
+        Self::stream(
+            pieces.map_err(|error| SenderFault::Connection(root_cause(&error)).into()),
+            length,
+        )
+    }
+
+    /// Fails if a piece takes longer than `max_pause` to come. It keeps `guard` alive.
+    pub(crate) fn with_timeout(self, max_pause: Duration, guard: impl Send + 'static) -> Self {
+        let length = self.left();
+        if length == Some(0) {
+            return Self::EMPTY;
+        }
+        let pieces = stream::try_unfold((self, guard), move |(mut body, guard)| async move {
+            let next = tokio::time::timeout(max_pause, body.try_next()).await;
+            Ok(next.map_err(|_| BodyError::Stalled)??.map(|piece| (piece, (body, guard))))
         });
         Self::stream(pieces, length)
     }

@@ -1,6 +1,6 @@
 //! The errors that Shoal itself answers with.
 
-use std::{borrow::Cow, fmt};
+use std::{borrow::Cow, fmt, time::Duration};
 
 use http::{HeaderValue, Response, StatusCode, header};
 
@@ -15,11 +15,18 @@ pub(crate) struct HttpError {
     pub(crate) status: StatusCode,
     /// For people. Nothing is decided by it.
     reason: Cow<'static, str>,
+    /// In seconds.
+    retry_after: Option<u32>,
 }
 
 impl HttpError {
     pub(crate) fn new(status: StatusCode, reason: impl Into<Cow<'static, str>>) -> Self {
-        Self { status, reason: reason.into() }
+        let retry_after = (status == StatusCode::SERVICE_UNAVAILABLE).then_some(1);
+        Self { status, reason: reason.into(), retry_after }
+    }
+
+    pub(crate) fn with_retry_after(self, pause: Duration) -> Self {
+        Self { retry_after: Some(pause.as_secs_f64().ceil() as u32), ..self }
     }
 
     pub(crate) fn bad_request(reason: impl Into<Cow<'static, str>>) -> Self {
@@ -44,8 +51,8 @@ impl HttpError {
         let mut response = own_response(PLAIN_TEXT, self.text());
         *response.status_mut() = self.status;
         let headers = response.headers_mut();
-        if self.status == StatusCode::SERVICE_UNAVAILABLE {
-            headers.insert(header::RETRY_AFTER, 1.into());
+        if let Some(seconds) = self.retry_after {
+            headers.insert(header::RETRY_AFTER, seconds.into());
         } else if self.status == StatusCode::UNAUTHORIZED {
             headers.insert(header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
         }

@@ -9,4 +9,6 @@ pub(crate) mod content;
 pub(crate) mod error;
 pub(crate) mod file_body;
 pub(crate) mod hosts;
+pub(crate) mod http2_body;
+pub(crate) mod interim;
 pub(crate) mod url;

@@ -1,11 +1,20 @@
-//! Taking URLs and request targets apart. Nothing here decodes or normalises them.
+//! Taking URLs and request targets apart. Nothing here decodes them.
 
 use std::borrow::Cow;
 
 use http::Uri;
+use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
 
 /// How the target of a link to another host starts.
 pub(crate) const LINKED: &str = "/_shoal/";
+
+/// What clients and servers leave unescaped, although a URL may not have it. Bytes beyond ASCII too.
+const ILLEGAL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+
+/// Makes a legal URL of one that is merely careless, as browsers do.
+pub(crate) fn escape(url: &[u8]) -> Cow<'_, str> {
+    percent_encode(url, ILLEGAL).into()
+}
 
 /// A request target without its query.
 pub(crate) fn path_of(target: &str) -> &str {

@@ -12,9 +12,10 @@ mod verification;
 #[cfg(fuzzing)]
 pub use peer::fuzzing::peer_frame;
 pub(crate) use peer::{
-    Bulletin, Command, DemandReport, DescribedBody, DescriptionNotes, EntryDescription, FetchReply,
-    FetchRequest, LookOptions, MAX_INLINE, MarkExchange, NodePage, ObjectFilter, Offer, OfferReply,
-    Pace, PeerReply, PeerRequest, Referral, Relays, ReplyBody, SelfReport, VariantSelector, frame,
+    Bulletin, Command, DemandReport, DescribedBody, DescriptionNotes, EntryDescription,
+    FetchOptions, FetchReply, FetchRequest, LookOptions, MAX_INLINE, MarkExchange, NodePage,
+    ObjectFilter, Offer, OfferReply, Pace, PeerReply, PeerRequest, Referral, Relays, ReplyBody,
+    SelfReport, VariantSelector, frame,
 };
 pub(crate) use record::{CacheMeta, Record, Timing, Version};
 pub(crate) use request::{Audience, CacheRequest, Redirect};

@@ -16,7 +16,10 @@ use shoal_policy::{
 use shoal_storage::{Key, VariantId};
 
 use super::record::Record;
-use crate::site::{PathRules, SiteRef};
+use crate::{
+    message::interim::InterimSender,
+    site::{PathRules, SiteRef},
+};
 
 #[derive(Clone)]
 pub(crate) struct CacheRequest {
@@ -41,6 +44,8 @@ pub(crate) struct CacheRequest {
     pub(crate) audience: Audience,
     /// Only on the entry node, for a client that can follow one.
     pub(crate) redirect: Option<Redirect>,
+    /// For the informational responses to a fetch that this request leads.
+    pub(crate) interim: InterimSender,
 }
 
 /// Who a request is for, as far as crowds are concerned.
@@ -91,6 +96,7 @@ impl CacheRequest {
             silent_peers: Vec::new(),
             audience: Audience::Nobody,
             redirect: None,
+            interim: InterimSender::default(),
         }
     }
 

@@ -3,20 +3,25 @@
 //! An origin knows nothing of the cache or of the cluster, and a hit never calls one.
 
 mod error;
+mod health;
 mod http;
 mod urls;
+
+use std::{sync::Arc, time::Duration};
 
 use ::http::{HeaderMap, HeaderValue, Method, Response};
 use anyhow::Result;
 pub(crate) use error::OriginError;
 use futures_util::future::BoxFuture;
+pub(crate) use health::OriginHealth;
+use shoal_policy::cache::Failure;
 pub(crate) use urls::OriginUrls;
 
 use self::http::HttpOrigin;
 pub(crate) use self::http::post_json;
 use crate::{
     base::config::{Limits, SiteConfig},
-    message::body::Body,
+    message::{body::Body, interim::InterimSender},
 };
 
 /// What Shoal adds to `Via`, in both directions.
@@ -31,6 +36,12 @@ pub(crate) trait Origin: Send + Sync {
         &'a self,
         request: OriginRequest<'a>,
     ) -> BoxFuture<'a, Result<Response<Body>, OriginError>>;
+
+    /// How a read of `target` is expected to fail, if a stale copy should not wait for it.
+    fn expected_failure(&self, target: &str) -> Option<Failure>;
+
+    /// One for each server that it has.
+    fn health(&self) -> Vec<Arc<OriginHealth>>;
 }
 
 /// A request for the origin. Its fields are sent as they are.
@@ -41,13 +52,20 @@ pub(crate) struct OriginRequest<'a> {
     pub(crate) body: Body,
     /// It changes nothing, so it may be sent twice.
     pub(crate) is_read: bool,
+    /// After this long a stale copy stands in, if there is one that may.
+    pub(crate) stale_after: Option<Duration>,
+    pub(crate) interim: InterimSender,
 }
 
 /// The kind of origin that a site's settings ask for. Reads the files that they name. Blocks.
+///
+/// `known` is the health of the site's servers before a reload.
 pub(crate) fn open_origin(
+    name: &str,
     urls: &OriginUrls,
     site: &SiteConfig,
     limits: &Limits,
+    known: Vec<Arc<OriginHealth>>,
 ) -> Result<Box<dyn Origin>> {
-    Ok(Box::new(HttpOrigin::new(urls, site, limits)?))
+    Ok(Box::new(HttpOrigin::new(name, urls, site, limits, known)?))
 }

@@ -1,6 +1,6 @@
 //! The URLs of a site's origins, and how they map to and from its request targets.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, fmt};
 
 use anyhow::{Context, Result, ensure};
 use http::{
@@ -82,6 +82,12 @@ impl OriginUrl {
         let default_port = if self.scheme == Scheme::HTTPS { ":443" } else { ":80" };
         let own = self.authority.as_str().trim_end_matches(default_port);
         own.eq_ignore_ascii_case(authority.trim_end_matches(default_port))
+    }
+}
+
+impl fmt::Display for OriginUrl {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}://{}{}", self.scheme, self.authority, self.base)
     }
 }
 

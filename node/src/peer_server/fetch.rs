@@ -1,23 +1,27 @@
 //! Answering a read that an entry node has passed on.
 
-use std::sync::Arc;
+use std::{pin::pin, sync::Arc};
 
+use bytes::Bytes;
 use shoal_policy::{Age, Stamp, invalidation::Bar};
 
 use super::{Caller, PeerServer};
 use crate::{
-    base::codec::Fields,
+    base::{codec::Fields, metrics::Tier},
     cache::Hit,
     cluster::FIRST_CREDIT,
-    message::body::Body,
-    model::{CacheRequest, CacheResponse, FetchReply, FetchRequest, Pace, ReplyBody},
+    message::{
+        body::Body,
+        interim::{self, Final, Interim, InterimReceiver, Next},
+    },
+    model::{Basis, CacheRequest, CacheResponse, FetchReply, FetchRequest, Pace, ReplyBody},
 };
 
 impl Caller {
     pub(super) async fn fetch(&mut self, fetch: FetchRequest, arrived: Stamp) {
-        let PeerServer { name, cache, cluster, clock, .. } = *self.server;
-        let FetchRequest { peers, entry, .. } = fetch;
-        let request = match self.server.request_of(fetch, arrived) {
+        let PeerServer { name, cache, clock, .. } = *self.server;
+        let FetchRequest { peers, entry, options, .. } = fetch;
+        let mut request = match self.server.request_of(fetch, arrived) {
             Ok(request) => Arc::new(request),
             Err(reason) => return self.refuse(reason).await,
         };
@@ -35,23 +39,14 @@ impl Caller {
                 return self.answer(reply).await;
             }
             Some(hit) => hit.into_response(),
-            None if cache.leaves_to_next_owner(&request).await => {
-                return self.refuse("its disk is full").await;
-            }
             None => {
-                let response = Box::pin(cache.disks.of(&request.key).threads.unless_hung(async {
-                    cluster.wait_for_peers(peers).await;
-                    cache.get_here(request.clone()).await
-                }));
-                let response = tokio::select! {
-                    biased;
-                    response = response => response,
-                    _ = self.send.stopped() => return,
-                };
-                match response {
-                    Ok(response) => response,
-                    // The caller goes on to the next owner.
-                    Err(hung) => return self.refuse(hung).await,
+                let mut interims = InterimReceiver::default();
+                if options.0.is_some_and(|options| options.takes_interim) {
+                    (Arc::make_mut(&mut request).interim, interims) = interim::channel();
+                }
+                match Box::pin(self.wait_for_cache(request.clone(), peers, interims)).await {
+                    Some(response) => response,
+                    None => return,
                 }
             }
         };
@@ -80,6 +75,40 @@ impl Caller {
             Box::pin(self.send_body(body, Pace::Client)).await;
         }
     }
+
+    /// `None` if the caller has gone, or has been told to go on to the next owner.
+    async fn wait_for_cache(
+        &mut self,
+        request: Arc<CacheRequest>,
+        peers: usize,
+        mut interims: InterimReceiver,
+    ) -> Option<CacheResponse> {
+        let PeerServer { cache, cluster, .. } = *self.server;
+        if cache.leaves_to_next_owner(&request).await {
+            self.refuse("its disk is full").await;
+            return None;
+        }
+        let work = pin!(cache.disks.of(&request.key).threads.unless_hung(async {
+            cluster.wait_for_peers(peers).await;
+            cache.get_here(request).await
+        }));
+        let mut response = Final::new(work);
+        loop {
+            let next = tokio::select! {
+                biased;
+                next = interims.next_before(&mut response) => next,
+                _ = self.send.stopped() => return None,
+            };
+            match next {
+                Next::Interim(interim) => self.answer(interim_reply(&interim)).await,
+                Next::Final(Ok(response)) => return Some(response),
+                Next::Final(Err(hung)) => {
+                    self.refuse(hung).await;
+                    return None;
+                }
+            }
+        }
+    }
 }
 
 impl PeerServer {
@@ -105,5 +134,15 @@ impl PeerServer {
             audience: fetch.audience,
             ..CacheRequest::new(site, rules, fetch.key, fetch.target, headers, arrived)
         })
+    }
+}
+
+fn interim_reply(interim: &Interim) -> FetchReply {
+    FetchReply {
+        status: interim.status.as_u16(),
+        fields: Fields::pack(&interim.headers),
+        tier: Tier::Origin,
+        basis: Basis::Passing,
+        body: ReplyBody::Inline(Bytes::new()),
     }
 }

@@ -39,6 +39,7 @@ use crate::{
         body::Body,
         cache_status::{CacheName, ForwardReason, Outcome},
         error::HttpError,
+        interim::{self, InterimReceiver},
     },
     model::CacheResponse,
     origin::OriginError,
@@ -80,7 +81,13 @@ pub(crate) enum Reply {
     /// A hit that a front end may send straight from its stored form.
     Verbatim(Verbatim),
     Now(ClientResponse),
-    Later(BoxFuture<'static, ClientResponse>),
+    Later(Pending),
+}
+
+pub(crate) struct Pending {
+    pub(crate) response: BoxFuture<'static, ClientResponse>,
+    /// What the origin sends before its final response.
+    pub(crate) interims: InterimReceiver,
 }
 
 /// A response that is ready for the wire.
@@ -95,7 +102,8 @@ impl Service {
         // The flag is set before the peers are told. So if it is clear, every purge that has been
         // answered by now was sent here too.
         if self.lifecycle.is_stopping() {
-            return Reply::Later(Box::pin(self.handle_while_stopping(client.clone(), request)));
+            let response = Box::pin(self.handle_while_stopping(client.clone(), request));
+            return Reply::Later(Pending { response, interims: InterimReceiver::default() });
         }
         self.route(client, request)
     }
@@ -110,7 +118,7 @@ impl Service {
         match self.route(&client, request) {
             Reply::Verbatim(hit) => self.finish(hit.into_response()),
             Reply::Now(response) => response,
-            Reply::Later(response) => response.await,
+            Reply::Later(pending) => pending.response.await,
         }
     }
 
@@ -140,19 +148,18 @@ impl Service {
             Ok(slot) => slot,
             Err(error) => return self.reject(error),
         };
-        if is_plain_read {
-            return Reply::Later(Box::pin(
-                slot.during(self.read(&settings, client, &head, context)),
-            ));
+        let mut interims = InterimReceiver::default();
+        // RFC 9110 §15.2: an HTTP/1.0 client must get none.
+        if head.version != http::Version::HTTP_10 {
+            (context.request.interim, interims) = interim::channel();
         }
-        let settings = arc_swap::Guard::into_inner(settings);
-        Reply::Later(Box::pin(slot.during(self.handle_other(
-            settings,
-            client.clone(),
-            head,
-            body,
-            context,
-        ))))
+        let response: BoxFuture<'static, _> = if is_plain_read {
+            Box::pin(slot.during(self.read(&settings, client, &head, context)))
+        } else {
+            let settings = arc_swap::Guard::into_inner(settings);
+            Box::pin(slot.during(self.handle_other(settings, client.clone(), head, body, context)))
+        };
+        Reply::Later(Pending { response, interims })
     }
 
     /// The reply to a request that is not valid, or is over a limit.

@@ -62,6 +62,8 @@ impl Service {
                 headers,
                 body,
                 is_read,
+                stale_after: None,
+                interim: request.interim.clone(),
             };
             let mut result = request.site.origin.fetch(fetch).await;
             if !is_read {

@@ -11,7 +11,7 @@ use percent_encoding::percent_decode_str;
 use super::{Site, routing::SiteRef};
 use crate::message::{
     error::HttpError,
-    url::{LINKED, split_url},
+    url::{LINKED, escape, split_url},
 };
 
 /// The first signs, and all are accepted.
@@ -63,7 +63,7 @@ impl Links {
     /// Points redirects to the origin's own address at Shoal.
     pub(crate) fn relocate(&self, headers: &mut HeaderMap) {
         for name in [header::LOCATION, header::CONTENT_LOCATION] {
-            let url = headers.get(&name).and_then(|url| self.own(url.to_str().ok()?));
+            let url = headers.get(&name).and_then(|url| self.own(&escape(url.as_bytes())));
             if let Some(url) = url.and_then(|url| HeaderValue::try_from(url).ok()) {
                 headers.insert(name, url);
             }

@@ -10,6 +10,8 @@ mod rules;
 mod settings;
 mod tls;
 
+use std::sync::Arc;
+
 use anyhow::{Context, Result, ensure};
 pub(crate) use digest::NamedDigest;
 pub(crate) use links::Links;
@@ -24,7 +26,7 @@ use shoal_storage::Key;
 use crate::{
     base::config::{Config, SiteConfig},
     message::hosts::Hosts,
-    origin::{Origin, OriginUrls, open_origin},
+    origin::{Origin, OriginHealth, OriginUrls, open_origin},
 };
 
 pub(crate) struct Site {
@@ -43,7 +45,12 @@ pub(crate) struct Site {
 }
 
 impl Site {
-    fn new(name: &str, site: &SiteConfig, config: &Config) -> Result<Self> {
+    fn new(
+        name: &str,
+        site: &SiteConfig,
+        config: &Config,
+        known: Vec<Arc<OriginHealth>>,
+    ) -> Result<Self> {
         let plain = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
         ensure!(
             (1..=64).contains(&name.len()) && name.chars().all(plain),
@@ -64,7 +71,7 @@ impl Site {
         let origin_urls = OriginUrls::parse(&site.origins)?;
         Ok(Self {
             name: name.to_owned(),
-            origin: open_origin(&origin_urls, site, &config.limits)?,
+            origin: open_origin(name, &origin_urls, site, &config.limits, known)?,
             origin_urls,
             conflicts: Conflicts::new(&site.reads, &writes.collect::<Vec<_>>())?,
             pass_host: site.pass_host,

@@ -15,6 +15,7 @@ use crate::{
         error::HttpError,
         url::{below, path_of},
     },
+    origin::OriginHealth,
 };
 
 /// In the order in which they are tried: those with hosts first, then by the longest prefix.
@@ -38,7 +39,7 @@ pub(crate) struct Destination<'a> {
 
 impl Sites {
     /// Reads the files that the sites name. Blocks.
-    pub(crate) fn new(config: &Config) -> Result<Self> {
+    pub(crate) fn new(config: &Config, earlier: &[SiteRef]) -> Result<Self> {
         let mut sites = Vec::new();
         for (name, site) in &config.sites {
             let twin =
@@ -53,7 +54,10 @@ impl Sites {
                      give them different hosts or prefixes"
                 );
             }
-            let site = Site::new(name, site, config).with_context(|| format!("sites.{name}"))?;
+            let earlier = earlier.iter().find(|earlier| earlier.name == *name);
+            let known = earlier.map(|earlier| earlier.origin.health()).unwrap_or_default();
+            let site =
+                Site::new(name, site, config, known).with_context(|| format!("sites.{name}"))?;
             sites.push(Arc::new(site));
         }
         let has_wildcard =
@@ -72,6 +76,13 @@ impl Sites {
 
     pub(crate) fn named(&self, name: &str) -> Option<&SiteRef> {
         self.all().iter().find(|site| site.name == name)
+    }
+
+    /// The origins of all sites, by the site's name.
+    pub(crate) fn origins(&self) -> Vec<Arc<OriginHealth>> {
+        let mut sites: Vec<_> = self.all().iter().collect();
+        sites.sort_by_key(|site| &site.name);
+        sites.into_iter().flat_map(|site| site.origin.health()).collect()
     }
 
     /// The path by which clients ask for a site's target.

@@ -16,6 +16,7 @@ use crate::{
 
 /// A query travels to its owner in one frame.
 const MAX_QUERY_SIZE: u64 = 1 << 20;
+const STALE_AFTER: Duration = Duration::from_secs(3);
 
 /// The settings for one path, with every rule that matches it applied.
 #[derive(Clone, Debug)]
@@ -23,6 +24,7 @@ pub(crate) struct PathRules {
     pub(crate) storage: StorageRules,
     /// Of `storage`. Every hit compares it with that of its entry.
     pub(crate) storage_id: RulesId,
+    pub(crate) stale_after: Duration,
     pub(crate) bypass: bool,
     pub(crate) cookies: Cookies,
     pub(crate) vary: Option<Arc<[HeaderName]>>,
@@ -66,6 +68,7 @@ impl RuleSet {
         let base = PathRules {
             storage,
             storage_id: storage.id(),
+            stale_after: STALE_AFTER,
             bypass: false,
             cookies: Cookies::Pass,
             vary: None,
@@ -156,6 +159,7 @@ impl CompiledRule {
         set(&mut cache.stale_while_revalidate, time(rule.stale_while_revalidate));
         set(&mut cache.stale_if_error, time(rule.stale_if_error));
         set(&mut cache.set_cookie, rule.set_cookie);
+        set(&mut resolved.stale_after, time(rule.stale_after));
         set(&mut resolved.bypass, rule.bypass);
         set(&mut resolved.query, rule.query);
         set(&mut resolved.cookies, rule.cookies);

@@ -8,7 +8,11 @@ use shoal_api::Secret;
 use shoal_membership::{ClusterKey, Keys};
 use shoal_policy::invalidation::CookieKey;
 
-use super::{links::LinkKeys, routing::Sites, tls::tls_config};
+use super::{
+    links::LinkKeys,
+    routing::{SiteRef, Sites},
+    tls::tls_config,
+};
 use crate::base::config::Config;
 
 /// The settings that are in force.
@@ -37,12 +41,17 @@ pub(crate) struct CheckedConfig {
 impl CheckedConfig {
     /// Reads every file that `config` names, and changes nothing. Blocks.
     pub(crate) fn new(config: Config) -> Result<Self> {
+        Self::after(config, &[])
+    }
+
+    /// The same for a reload. What is known of the origins of the `earlier` sites is kept.
+    pub(crate) fn after(config: Config, earlier: &[SiteRef]) -> Result<Self> {
         let read =
             |path: &Option<std::path::PathBuf>| path.as_deref().map(Secret::read).transpose();
         Ok(Self {
             secret: read(&config.secret_file)?,
             also_accepted: read(&config.cluster.also_accept_secret_file)?,
-            sites: Sites::new(&config)?,
+            sites: Sites::new(&config, earlier)?,
             tls: tls_config(&config.tls.certificates)?,
             config,
         })
@@ -85,6 +94,8 @@ impl Settings {
         for site in sites.values_mut() {
             site.ca_file = None;
             site.credentials_file = None;
+            site.proxy = None;
+            site.no_proxy = None;
         }
         let json = serde_json::to_vec(&(sites, self.config.cache.set_cookie)).unwrap_or_default();
         blake3::hash(&json).to_hex()[..12].to_owned()

@@ -130,10 +130,17 @@ async fn a_presets_index_stands_in_for_any_error_and_no_error_is_kept() -> Resul
             // A refusal is an answer, for which nothing stands in.
             let expected = if error == 403 { "error" } else { "index" };
             assert_eq!(node.get("/simple/stored/").await?.text(), expected, "{error}");
-            assert_eq!(node.get(&format!("/simple/{error}/")).await?.text(), "error");
+            assert_eq!(node.get(&format!("/simple/{error}/")).await?.status, error as u16);
         }
         status.set(0);
-        assert_eq!(cluster.node(1).get(&format!("/simple/{error}/")).await?.text(), "index");
+        // Not at once, if the errors have opened a breaker.
+        for path in [format!("/simple/{error}/"), "/simple/stored/".into()] {
+            let is_fresh = async || {
+                let got = cluster.node(1).get(&path).await?;
+                Ok(got.text() == "index" && !got.header("cache-status").contains("stale-if"))
+            };
+            eventually("the origin's index is served", is_fresh).await?;
+        }
     }
     Ok(())
 }

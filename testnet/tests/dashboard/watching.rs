@@ -80,6 +80,28 @@ async fn a_flash_crowd_is_shown() -> Result<()> {
 
 #[tokio::test]
 #[ignore = "needs Chromium"]
+async fn a_dead_origin_is_shown_with_its_cause() -> Result<()> {
+    let origin = file_server().await?;
+    let cluster = Cluster::before(&origin).start(2).await?;
+    let node = cluster.node(0);
+    let mut page = Page::signed_in(node).await?;
+    node.get("/").await?;
+    page.shows("#origins", &format!("{} site default healthy 1 0%", origin.url)).await?;
+
+    origin.stop();
+    let path = cluster.path_on(node, "/new").await?;
+    for _ in 0..20 {
+        node.get(&path).await?;
+    }
+    page.shows("#origins", "breaker open on 1 of 2").await?;
+    page.shows("#origins", "Connection refused").await?;
+    page.shows("#verdict", "1 of 2 nodes unwell").await?;
+    page.scene("origin-down").await?;
+    page.close(&[]).await
+}
+
+#[tokio::test]
+#[ignore = "needs Chromium"]
 async fn a_killed_member_is_shown_down_and_behind() -> Result<()> {
     let origin = file_server().await?;
     let cluster = Cluster::before(&origin).start(3).await?;

@@ -27,6 +27,7 @@ pub(super) fn dashboard_file(path: &str) -> Option<Response<Body>> {
         "/scripts/format.js" => (SCRIPT, include_str!("scripts/format.js")),
         "/scripts/main.js" => (SCRIPT, include_str!("scripts/main.js")),
         "/scripts/members.js" => (SCRIPT, include_str!("scripts/members.js")),
+        "/scripts/origins.js" => (SCRIPT, include_str!("scripts/origins.js")),
         "/scripts/poll.js" => (SCRIPT, include_str!("scripts/poll.js")),
         "/scripts/token.js" => (SCRIPT, include_str!("scripts/token.js")),
         "/scripts/traffic.js" => (SCRIPT, include_str!("scripts/traffic.js")),

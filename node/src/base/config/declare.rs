@@ -21,7 +21,7 @@ macro_rules! table {
     (
         $(#[doc = $about:literal])*
         $table:ident {
-            $( $(#[doc = $doc:literal])+ $key:ident: $kind:ty $(= $default:tt)?, )*
+            $( $(#[doc = $doc:literal])+ $(#[serde $serde:tt])? $key:ident: $kind:ty $(= $default:tt)?, )*
         }
         $(with { $( $inner:ident: $inner_kind:ty, )* })?
     ) => {
@@ -29,7 +29,7 @@ macro_rules! table {
         #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
         #[serde(default, deny_unknown_fields)]
         pub(crate) struct $table {
-            $( $(#[doc = $doc])+ pub(crate) $key: $kind, )*
+            $( $(#[doc = $doc])+ $(#[serde $serde])? pub(crate) $key: $kind, )*
             $($( pub(crate) $inner: $inner_kind, )*)?
         }
 

@@ -1,4 +1,7 @@
 //! The settings of a site, and of its rules.
+//!
+//! Nodes compare a digest of these. A key that the first releases lack is left out of it while it
+//! is unset, or a cluster in mid-upgrade would warn that its sites differ.
 
 use std::{
     num::{NonZeroU8, NonZeroU32},
@@ -30,15 +33,26 @@ table! {
         /// Send the client's `Host` to the origin. Objects are then cached separately for each
         /// host.
         pass_host: bool = false,
-        /// How long the node waits for a connection to an origin.
+        /// How long the node waits for a connection to an origin, including DNS, a proxy and TLS.
         connect_timeout: Span = "5s",
         /// How long the node waits for an origin's headers, and for each further part of its body.
         response_timeout: Span = "120s",
         /// The maximum number of requests that each node has open at the site's origins. Further
         /// requests wait.
         max_fetches: NonZeroU32 = 1024,
+        /// Offer HTTP/2 to HTTPS origins. Defaults to `true`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        http2: Option<bool>,
+        /// The HTTP proxy through which the origins are reached, such as
+        /// `http://user:password@proxy:3128`. With `env`, the variables `http_proxy`, `https_proxy`
+        /// and `no_proxy` decide.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        proxy: Option<String>,
+        /// The domains, addresses or ranges that are reached without the proxy.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        no_proxy: Option<List<String>>,
         /// A file of PEM certificates that the node trusts for these origins, in addition to the
-        /// system's.
+        /// system's. It may hold an origin's own self-signed certificate.
         ca_file: Option<PathBuf>,
         /// A file with one line, `user:password` or `Bearer TOKEN`. The node logs in with it for
         /// reads that have no `Authorization`, so every client can read what it unlocks.
@@ -79,6 +93,10 @@ table! {
         stale_while_revalidate: Option<Span>,
         /// The value of `stale-if-error` for responses that do not have that directive.
         stale_if_error: Option<Span>,
+        /// How long a request waits for the origin when a stale response may stand in. The refresh
+        /// then goes on in the background. Defaults to 3 s.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        stale_after: Option<Span>,
         /// Send every request straight to the origin, and store nothing.
         bypass: Option<bool>,
         /// What to do with the query string: `keep` it, `sort` its fields, or `ignore` it. The

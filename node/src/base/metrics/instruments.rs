@@ -9,7 +9,7 @@ use std::{
 
 use crate::base::stripe::{STRIPES, stripe};
 
-const MAX_VALUES: usize = 8;
+const MAX_VALUES: usize = 16;
 /// In seconds.
 const BUCKETS: [f64; 14] =
     [0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0, 60.0];

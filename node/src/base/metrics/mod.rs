@@ -1,10 +1,12 @@
 //! Every metric, declared once. The exposition and the reference page are made from this list.
 
 mod instruments;
+mod origins;
 
 use std::fmt::Write as _;
 
 use instruments::{Counter, Counters, Gauge, Gauges, Histogram, Instrument};
+pub(crate) use origins::OriginMetrics;
 
 /// Declares the values of a label.
 macro_rules! label {
@@ -37,6 +39,10 @@ label!(MemberState as "state": Alive = "alive", Suspect = "suspect", Down = "dow
 label!(Alert as "state": Normal = "normal", Alarm = "alarm", Detected = "detected");
 label!(Cause as "cause": FileDescriptors = "file_descriptors", ConnectionLimit = "connection_limit",
     Cpu = "cpu", Disk = "disk");
+label!(OriginStatus as "state": Healthy = "healthy", Failing = "failing", Open = "open");
+label!(OriginCause as "cause": Dns = "dns", Connect = "connect", Proxy = "proxy", Tls = "tls",
+    Closed = "closed", Timeout = "timeout", Slow = "slow", Malformed = "malformed",
+    ServerError = "5xx", RateLimited = "429", Token = "token");
 
 macro_rules! metrics {
     ($( $(#[doc = $help:literal])+ $name:ident: $kind:ty, )+) => {
@@ -172,16 +178,34 @@ impl From<http::StatusCode> for Class {
     }
 }
 
-/// In Prometheus's text format.
-pub(crate) fn exposition() -> String {
+/// In Prometheus's text format. Each of the `origins` comes with its site's name and its URL.
+pub(crate) fn exposition(origins: &[(&str, &str, &OriginMetrics)]) -> String {
     let mut text = String::new();
-    for (name, help, instrument) in declared() {
-        let _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {}", instrument.kind());
-        for (series, value) in instrument.samples() {
+    let mut write = |name: &str, help: &str, kind: &str, samples: Vec<(String, f64)>| {
+        let _ = writeln!(text, "# HELP {name} {help}\n# TYPE {name} {kind}");
+        for (series, value) in samples {
             let _ = writeln!(text, "{name}{series} {value}");
         }
+    };
+    for (name, help, instrument) in declared() {
+        write(&name, help, instrument.kind(), instrument.samples());
+    }
+    for (index, (name, help, instrument)) in declared_for_origins().into_iter().enumerate() {
+        let samples = origins.iter().flat_map(|&(site, origin, metrics)| {
+            let samples = metrics.declared()[index].2.samples().into_iter();
+            samples.map(move |(series, value)| (origins::with_origin(&series, site, origin), value))
+        });
+        write(&name, help, instrument.kind(), samples.collect());
     }
     text
+}
+
+fn declared_for_origins() -> Vec<(String, &'static str, &'static dyn Instrument)> {
+    static SAMPLE: OriginMetrics = OriginMetrics::new();
+    let named = |(name, help, it): (_, _, &'static dyn Instrument)| {
+        (format!("shoal_site_origin_{name}{}", it.suffix()), help, it)
+    };
+    SAMPLE.declared().map(named).into()
 }
 
 /// The reference of all metrics, as Markdown.
@@ -189,17 +213,23 @@ pub fn metrics_reference() -> String {
     let mut page = String::from(
         "# Metrics\n\n<!-- Made by `make docs` from the declarations in node/src/base/metrics. -->\n\n\
          `GET /metrics` on the admin port gives these in Prometheus's text format. It needs no \
-         token. Each node reports only itself.\n\n| Name | Type | Label | Meaning |\n|---|---|---|---|\n",
+         token. Each node reports only itself.\n",
     );
-    for (name, help, instrument) in declared() {
-        let _ = writeln!(
-            page,
-            "| `{name}` | {} | {} | {help} |",
-            instrument.kind(),
-            instrument.label()
-        );
-    }
+    write_table(&mut page, declared());
+    page.push_str(
+        "\n## For each origin\n\nThese also have the labels `site` and `origin`. \
+         [origins.md](origins.md#watching-origins) explains the states and the causes.\n",
+    );
+    write_table(&mut page, declared_for_origins());
     page
+}
+
+fn write_table(page: &mut String, metrics: Vec<(String, &str, &dyn Instrument)>) {
+    page.push_str("\n| Name | Type | Label | Meaning |\n|---|---|---|---|\n");
+    for (name, help, instrument) in metrics {
+        let kind = instrument.kind();
+        let _ = writeln!(page, "| `{name}` | {kind} | {} | {help} |", instrument.label());
+    }
 }
 
 #[cfg(test)]

@@ -125,7 +125,7 @@ impl Download {
             headers.extend(range.map(|range| (header::RANGE, range)));
             headers.insert(header::IF_RANGE, validator.if_range());
         }
-        let response = fetch_from_origin(request, Method::GET, headers).await;
+        let response = fetch_from_origin(request, Method::GET, headers, None).await;
         let response = response
             .map_err(|error| SourceError::Broken(SenderFault::NoAnswer(error.into()).into()))?;
         check_status(response.status())?;

@@ -44,6 +44,13 @@ pub(super) fn asks_peers_first(has_stale: bool, audience: Audience) -> bool {
     !has_stale || audience == Audience::Referred
 }
 
+/// Whether an error reply is worth one more try, on behalf of all who wait for it.
+pub(super) fn is_worth_another_try(status: StatusCode, headers: &HeaderMap) -> bool {
+    ReplyKind::of(status, headers) == ReplyKind::Failure
+        && status != StatusCode::TOO_MANY_REQUESTS
+        && !headers.contains_key(header::RETRY_AFTER)
+}
+
 impl Answer {
     /// `validated` are the fields of the entry that the request was conditional on.
     pub(super) fn of(
@@ -120,6 +127,19 @@ mod tests {
         assert!(asks_peers_first(false, Audience::Nobody));
         assert!(asks_peers_first(true, Audience::Referred));
         assert!(!asks_peers_first(true, Audience::Nobody));
+    }
+
+    #[test]
+    fn an_origin_that_has_asked_for_less_is_not_tried_again() {
+        for (status, fields, is_tried) in [
+            (503, &[][..], true),
+            (503, &[("retry-after", "5")], false),
+            (429, &[], false),
+            (200, &[], false),
+        ] {
+            let status = StatusCode::from_u16(status).unwrap();
+            assert_eq!(is_worth_another_try(status, &headers(fields)), is_tried, "{status}");
+        }
     }
 
     #[test]

@@ -4,6 +4,7 @@
 
 mod admission;
 mod decisions;
+mod failure;
 mod outcome;
 mod ranges;
 mod revalidation;
@@ -11,11 +12,12 @@ mod unstored;
 
 use std::sync::Arc;
 
-use decisions::{Answer, asks_peers_first, ends_old_copies};
+use decisions::{Answer, asks_peers_first, ends_old_copies, is_worth_another_try};
+use failure::SharedFailure;
 use http::{HeaderMap, HeaderValue, Method, Response, header};
 pub(crate) use outcome::{FillOutcome, Filled, OwnResponse};
 use ranges::may_be_slice;
-use shoal_policy::cache::{RangeSpec, Usable};
+use shoal_policy::cache::{Failure, RangeSpec, Usable};
 use shoal_storage::{CHUNK, Entry};
 
 use super::{
@@ -34,10 +36,12 @@ use crate::{
 };
 
 pub(super) struct Fill {
-    pub(super) cache: &'static Cache,
-    pub(super) request: Arc<CacheRequest>,
-    /// `None` if no other request waits for this one.
-    pub(super) lock: Option<CacheLock>,
+    cache: &'static Cache,
+    request: Arc<CacheRequest>,
+    /// `None` if no other request can wait for this one.
+    lock: Option<CacheLock>,
+    /// The entry that may stand in if the origin fails, from this node or a peer.
+    stale: Option<Candidate>,
 }
 
 /// What the origin has answered to a read on behalf of all clients.
@@ -49,13 +53,22 @@ struct Fetched {
 }
 
 impl Fill {
+    pub(super) fn new(
+        cache: &'static Cache,
+        request: Arc<CacheRequest>,
+        lock: Option<CacheLock>,
+        stale: Option<Candidate>,
+    ) -> Self {
+        Self { cache, request, lock, stale }
+    }
+
     /// Peers are asked only if it `may_look`.
-    pub(super) async fn run(self, stale: Option<Candidate>, may_look: bool) -> Filled {
+    pub(super) async fn run(mut self, may_look: bool) -> Filled {
         // Another fill may have ended between this request's look-up and its taking the lock.
         let filled = if self.lock.is_some() && self.is_already_here().await {
             FillOutcome::AlreadyHere.into()
         } else {
-            self.fill(stale, may_look).await
+            self.fill(may_look).await
         };
         let locks = &self.cache.locks;
         if matches!(filled.outcome, FillOutcome::Fetched(..)) {
@@ -74,31 +87,61 @@ impl Fill {
         self.cache.best_of(&lookup, &self.request).is_ok_and(|best| best.usable == Usable::Yes)
     }
 
-    async fn fill(&self, stale: Option<Candidate>, may_look: bool) -> Filled {
+    async fn fill(&mut self, may_look: bool) -> Filled {
         let hold = self.cache.invalidator.hold_sweeps();
-        let mut stale = stale.map(|stale| stale.cached);
-        let mut stale_from_peer = None;
+        let own = self.stale.as_ref().map(|stale| &stale.cached);
         if may_look
-            && asks_peers_first(stale.is_some(), self.request.audience)
+            && asks_peers_first(own.is_some(), self.request.audience)
             && !self.cache.cluster.membership.glance().peers.is_empty()
-            && let Some(copy) =
-                Box::pin(self.cache.copy_from_peers(&self.request, stale.as_ref())).await
+            && let Some(copy) = Box::pin(self.cache.copy_from_peers(&self.request, own)).await
         {
             if copy.candidate.can_answer() {
                 return FillOutcome::Copied(copy.candidate.cached, copy.credit).into();
             }
-            stale.get_or_insert_with(|| copy.candidate.cached.clone());
-            stale_from_peer = Some(copy.candidate);
+            self.stale.get_or_insert(copy.candidate);
         }
+        let mut filled = self.ask_origin(&hold).await;
+        if matches!(filled.outcome, FillOutcome::Erred(_))
+            && self.lock.as_ref().is_some_and(CacheLock::has_followers)
+        {
+            filled = Box::pin(self.fail_for_all(filled, &hold)).await;
+        }
+        Filled { stale: self.stale.take(), ..filled }
+    }
+
+    async fn ask_origin(&self, hold: &SweepHold) -> Filled {
+        let stale = self.stale.as_ref().map(|stale| stale.cached.clone());
         let filled = if self.request.method == Method::HEAD {
             Box::pin(self.head(stale)).await
         } else {
-            self.get(stale, &hold).await
+            self.get(stale, hold).await
         };
-        Filled {
-            stale_from_peer,
-            ..filled.unwrap_or_else(|error| FillOutcome::NoAnswer(error).into())
+        filled.unwrap_or_else(|error| FillOutcome::NoAnswer(error).into())
+    }
+
+    /// Tries once more if that may help, and leaves the result for all who wait to share.
+    async fn fail_for_all(&self, mut filled: Filled, hold: &SweepHold) -> Filled {
+        if self.has_stand_in(Failure::Error) {
+            return filled;
         }
+        let may_help = |own: &mut OwnResponse| {
+            is_worth_another_try(own.message.status(), own.message.headers())
+        };
+        // The first reply is dropped at once, since it holds one of the site's `max_fetches`.
+        if filled.own.take_if(may_help).is_some() {
+            filled = self.ask_origin(hold).await;
+        }
+        if let (FillOutcome::Erred(shared), Some(own)) = (&mut filled.outcome, &mut filled.own)
+            && let Some(page) = SharedFailure::of_page(&self.request, &mut own.message).await
+        {
+            *shared = page;
+        }
+        filled
+    }
+
+    fn has_stand_in(&self, failure: Failure) -> bool {
+        let now = self.cache.clock.now();
+        self.stale.as_ref().is_some_and(|stale| stale.covers(failure, &self.request, now))
     }
 
     async fn get(
@@ -111,10 +154,7 @@ impl Fill {
         let validated = stale
             .as_ref()
             .filter(|old| request.is_get_or_head() && self.make_conditional(&mut headers, old));
-        // A digest can only be checked on the whole body.
-        let range = request.range().filter(|_| !request.rules.storage.has_digest);
-        let mut fetched =
-            self.fetch(headers, range.map(|range| range.first().in_chunks(CHUNK))).await?;
+        let mut fetched = self.fetch(headers, self.range_to_fetch()).await?;
 
         let response = &mut fetched.response;
         let stored = validated.map(|old| &old.record.headers);
@@ -146,6 +186,15 @@ impl Fill {
         }
         let ignores_ranges = matches!(answer, Answer::WholeOrSlice(_));
         Ok(self.store(fetched, record, hold, ignores_ranges))
+    }
+
+    /// The whole chunks around the client's first range, unless they are not likely to be stored.
+    fn range_to_fetch(&self) -> Option<RangeSpec> {
+        let request = &self.request;
+        // A digest can only be checked on the whole body.
+        let range = request.range().filter(|_| !request.rules.storage.has_digest)?.first();
+        let is_exact = request.directives.no_store || self.cache.locks.has_unstored_ranges(request);
+        Some(if is_exact { range } else { range.in_chunks(CHUNK) })
     }
 
     /// Stores a body that is here already, or begins its download.
@@ -206,8 +255,11 @@ impl Fill {
         let field = range.and_then(|range| HeaderValue::try_from(range.to_string()).ok());
         headers.extend(field.map(|field| (header::RANGE, field)));
         let requested = self.cache.clock.now();
+        let request = &self.request;
+        let stale_after =
+            self.has_stand_in(Failure::Unreachable).then_some(request.rules.stale_after);
         let response =
-            fetch_from_origin(&self.request, self.request.method.clone(), headers).await?;
+            fetch_from_origin(request, request.method.clone(), headers, stale_after).await?;
         Ok(Fetched {
             response,
             timing: Timing { requested, received: self.cache.clock.now() },

@@ -3,11 +3,13 @@
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
-use shoal_policy::cache::{NotStored, ReplyKind};
+use shoal_policy::cache::{Failure, NotStored, ReplyKind};
 
+use super::failure::SharedFailure;
 use crate::{
     cache::{candidate::Candidate, variant::CachedVariant},
     message::body::Body,
+    model::CacheRequest,
     origin::OriginError,
 };
 
@@ -22,7 +24,7 @@ pub(crate) enum FillOutcome {
     AlreadyHere,
     Unshareable,
     /// The origin answered with an error, or with a notice in place of a package.
-    Erred,
+    Erred(SharedFailure),
     NoAnswer(OriginError),
 }
 
@@ -31,7 +33,7 @@ pub(crate) struct Filled {
     pub(crate) outcome: FillOutcome,
     pub(crate) own: Option<OwnResponse>,
     /// It may stand in if the origin has failed.
-    pub(in crate::cache) stale_from_peer: Option<Candidate>,
+    pub(in crate::cache) stale: Option<Candidate>,
     /// The cookies that were set for this request, and are not stored.
     pub(crate) cookies: Vec<HeaderValue>,
 }
@@ -40,6 +42,17 @@ pub(crate) struct Filled {
 pub(crate) struct OwnResponse {
     pub(crate) message: Response<Body>,
     pub(crate) reason: NotStored,
+}
+
+impl FillOutcome {
+    /// How the origin has failed, if it has.
+    pub(in crate::cache) fn failure(&self) -> Option<Failure> {
+        match self {
+            Self::Erred(_) => Some(Failure::Error),
+            Self::NoAnswer(error) => Some(error.failure()),
+            Self::Fetched(..) | Self::Copied(..) | Self::AlreadyHere | Self::Unshareable => None,
+        }
+    }
 }
 
 impl Filled {
@@ -51,10 +64,18 @@ impl Filled {
         Self { cookies, ..FillOutcome::Fetched(cached, status).into() }
     }
 
-    pub(super) fn unshared(message: Response<Body>, reason: NotStored) -> Self {
+    pub(super) fn unshared(
+        request: &CacheRequest,
+        message: Response<Body>,
+        reason: NotStored,
+    ) -> Self {
         let has_failed = ReplyKind::of(message.status(), message.headers()) == ReplyKind::Failure;
         let outcome = if has_failed || reason == NotStored::NotAPackage {
-            FillOutcome::Erred
+            FillOutcome::Erred(SharedFailure::of_head(
+                message.status(),
+                message.headers(),
+                request.is_anonymous(),
+            ))
         } else {
             FillOutcome::Unshareable
         };
@@ -64,7 +85,7 @@ impl Filled {
 
 impl From<FillOutcome> for Filled {
     fn from(outcome: FillOutcome) -> Self {
-        Self { outcome, own: None, stale_from_peer: None, cookies: Vec::new() }
+        Self { outcome, own: None, stale: None, cookies: Vec::new() }
     }
 }
 

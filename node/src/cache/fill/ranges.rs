@@ -61,5 +61,5 @@ pub(super) async fn own_range(
         return Ok(response.map(|body| body.slice(skip, Some(length))));
     }
     drop(response);
-    fetch_from_origin(request, request.method.clone(), request.headers.clone()).await
+    fetch_from_origin(request, request.method.clone(), request.headers.clone(), None).await
 }

@@ -85,7 +85,7 @@ impl Fill {
         *own.headers_mut() = headers;
         own.headers_mut()
             .extend(old.content.length().map(|length| (header::CONTENT_LENGTH, length.into())));
-        Filled::unshared(own, reason)
+        Filled::unshared(request, own, reason)
     }
 
     fn may_share(&self, old: &CachedVariant) -> bool {

@@ -39,6 +39,9 @@ impl Fill {
                 OldEntry::Withdraw => self.withdraw(&old, timing.requested).await,
             }
         }
+        if part.is_some() && reason != NotStored::Request {
+            self.cache.locks.note_unstored_range(request, timing.received);
+        }
         if range.is_some()
             && matches!(status, StatusCode::PARTIAL_CONTENT | StatusCode::RANGE_NOT_SATISFIABLE)
         {
@@ -51,7 +54,7 @@ impl Fill {
             let body = std::mem::replace(response.body_mut(), Body::EMPTY);
             *response.body_mut() = check.guard(body).map_err(|_| OriginError::WrongDigest)?;
         }
-        Ok(Filled::unshared(response, reason))
+        Ok(Filled::unshared(request, response, reason))
     }
 
     /// Ends an entry that the origin, asked at `requested`, no longer stands by.

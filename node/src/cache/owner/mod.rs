@@ -6,12 +6,14 @@
 //!              └─lead─▶ fill: a peer's cache, then the origin ──▶ respond
 //! ```
 //!
+//! If the fill fails or is late, a stale entry may stand in, and the fill goes on without the request.
 //! A step that returns `None` has no answer, and the next round begins with a new look-up.
 
 mod responses;
 mod rounds;
+mod stand_in;
 
-use std::sync::Arc;
+use std::{ops::ControlFlow, sync::Arc};
 
 use http::{Method, StatusCode, header};
 use rounds::{BestEntry, Rounds, Step};
@@ -21,7 +23,7 @@ use super::{
     Cache,
     candidate::Candidate,
     fill::{Fill, FillOutcome, Filled},
-    lock::{CacheLock, LockKey, Role},
+    lock::{CacheLock, Follower, LockKey, Role},
     lookup::Lookup,
 };
 use crate::{
@@ -30,6 +32,7 @@ use crate::{
         body_error::BodyError,
         cache_status::{Fate, ForwardReason, Outcome},
         error::HttpError,
+        interim::InterimSender,
     },
     model::{CacheRequest, CacheResponse},
 };
@@ -49,9 +52,7 @@ struct Owner {
 impl Cache {
     /// Answers from this node's cache, from a peer's, or from the origin. It is never passed on.
     pub(crate) async fn get_here(&'static self, request: Arc<CacheRequest>) -> CacheResponse {
-        let is_alone = self.locks.is_unshareable(&request)
-            || request.method == Method::HEAD
-            || request.directives.no_store;
+        let is_alone = self.locks.is_unshareable(&request) || request.directives.no_store;
         let mut owner = Owner {
             cache: self,
             rounds: Rounds::new(is_alone, request.directives.only_if_cached),
@@ -93,11 +94,9 @@ impl Owner {
                 Some(CacheResponse::error(error, Outcome::NotCached))
             }
             Step::FetchAlone => Box::pin(self.lead(None, best)).await,
-            Step::AcquireLock => match self.acquire_lock() {
+            Step::AcquireLock => match self.acquire_lock(self.request.method == Method::HEAD) {
                 Role::Lead(lock) => Box::pin(self.lead(Some(lock), best)).await,
-                Role::Follow(follower) => {
-                    Box::pin(self.follow(follower.outcome().await?, best)).await
-                }
+                Role::Follow(follower) => Box::pin(self.follow(follower, best)).await,
             },
         }
     }
@@ -122,18 +121,21 @@ impl Owner {
         )
     }
 
-    fn acquire_lock(&self) -> Role {
+    fn acquire_lock(&self, is_head: bool) -> Role {
         let request = &self.request;
         let key = LockKey {
             key: request.key,
             variant: request.variant(&self.vary),
             authorized: request.requester().authorized,
+            is_head,
         };
         let bar = self.cache.invalidator.bar_for(request, &[]);
         self.cache.locks.acquire(key, bar.hard.max(bar.soft), self.cache.clock.now())
     }
 
     /// The fill is a task of its own, so it goes on if this request's client hangs up.
+    ///
+    /// A stop waits for the requests that wait for it, and not for the fill itself, which may hang.
     fn spawn_fill(
         &self,
         request: Arc<CacheRequest>,
@@ -142,13 +144,14 @@ impl Owner {
     ) -> tokio::task::JoinHandle<Filled> {
         let cache = self.cache;
         let may_look = !self.rounds.is_only_origin_left() && !cache.locks.is_unshareable(&request);
-        cache.lifecycle.tasks.spawn(Fill { cache, request, lock }.run(stale, may_look))
+        tokio::spawn(Fill::new(cache, request, lock, stale).run(may_look))
     }
 
     fn revalidate_in_background(&self, stale: &Candidate) {
-        let Role::Lead(lock) = self.acquire_lock() else { return };
+        let Role::Lead(lock) = self.acquire_lock(false) else { return };
         let mut request = CacheRequest::clone(&self.request);
         request.headers.remove(header::RANGE);
+        request.interim = InterimSender::default();
         if request.method == Method::HEAD {
             request.method = Method::GET;
         }
@@ -160,9 +163,13 @@ impl Owner {
         lock: Option<CacheLock>,
         stale: Option<Candidate>,
     ) -> Option<CacheResponse> {
-        let filled = self.spawn_fill(self.request.clone(), lock, stale.clone()).await.ok()?;
-        let stale = stale.or(filled.stale_from_peer);
-        if let Some(response) = self.stand_in(&filled.outcome, stale.as_ref()).await {
+        let began = self.cache.clock.now();
+        let fill = self.spawn_fill(self.request.clone(), lock, stale.clone());
+        let filled = match self.wait_or_stand_in(fill, began, stale.as_ref()).await {
+            ControlFlow::Break(response) => return Some(response),
+            ControlFlow::Continue(filled) => filled.ok()?,
+        };
+        if let Some(response) = self.stand_in_after(&filled.outcome, filled.stale.as_ref()).await {
             return Some(response);
         }
         if let Some(own) = filled.own {
@@ -189,10 +196,20 @@ impl Owner {
 
     async fn follow(
         &mut self,
-        outcome: FillOutcome,
+        follower: Follower,
         stale: Option<Candidate>,
     ) -> Option<CacheResponse> {
-        if let Some(response) = self.stand_in(&outcome, stale.as_ref()).await {
+        let began = follower.since;
+        let outcome = match self.wait_or_stand_in(follower.outcome(), began, stale.as_ref()).await {
+            ControlFlow::Break(response) => return Some(response),
+            ControlFlow::Continue(outcome) => outcome?,
+        };
+        let stale = match stale {
+            // The leader may have brought one from a peer.
+            None if outcome.failure().is_some() => self.look_up().await.1,
+            stale => stale,
+        };
+        if let Some(response) = self.stand_in_after(&outcome, stale.as_ref()).await {
             return Some(response);
         }
         if let FillOutcome::Fetched(cached, _) | FillOutcome::Copied(cached, _) = &outcome {

@@ -1,7 +1,7 @@
 //! The responses that an owner makes, each with the outcome that explains it.
 
 use http::{Method, Response, StatusCode, header};
-use shoal_policy::cache::{Failure, is_not_modified, not_modified_fields};
+use shoal_policy::cache::{is_not_modified, not_modified_fields};
 use shoal_storage::CHUNK;
 
 use super::Owner;
@@ -47,23 +47,6 @@ impl Owner {
         Some(response)
     }
 
-    /// The stale entry, if the origin has failed and the entry's terms allow that.
-    pub(super) async fn stand_in(
-        &mut self,
-        outcome: &FillOutcome,
-        stale: Option<&Candidate>,
-    ) -> Option<CacheResponse> {
-        let failure = match outcome {
-            FillOutcome::Erred => Failure::Error,
-            FillOutcome::NoAnswer(_) => Failure::Unreachable,
-            _ => return None,
-        };
-        let stale =
-            stale.filter(|stale| stale.covers(failure, &self.request, self.cache.clock.now()))?;
-        self.respond(&stale.cached, self.forwarded(None, Fate::StaleServed(failure)), Tier::Memory)
-            .await
-    }
-
     /// The response that any request may have of a fill.
     pub(super) async fn share(
         &mut self,
@@ -84,7 +67,15 @@ impl Owner {
                 Some(CacheResponse::error(error, self.forwarded(None, Fate::NoAnswer)))
             }
             FillOutcome::AlreadyHere => None,
-            FillOutcome::Unshareable | FillOutcome::Erred => {
+            FillOutcome::Erred(failure) => {
+                let Some(message) = failure.response() else {
+                    self.rounds.go_alone();
+                    return None;
+                };
+                let outcome = self.forwarded(Some(message.status()), fate);
+                Some(CacheResponse { message, outcome, tier: Tier::Origin, basis: Basis::Passing })
+            }
+            FillOutcome::Unshareable => {
                 self.rounds.go_alone();
                 None
             }
@@ -135,7 +126,7 @@ impl Owner {
     }
 
     /// Whether answering the request means fetching a part of the body.
-    fn needs_gap_of(&self, content: &Content) -> bool {
+    pub(super) fn needs_gap_of(&self, content: &Content) -> bool {
         let length = content.length().unwrap_or_default();
         let lacks = |part| match content {
             Content::Bytes(_) => false,

@@ -17,6 +17,7 @@ use std::{
     ops::Range,
     pin::{Pin, pin},
     task::{Context, Poll, ready},
+    time::Duration,
 };
 
 use bytes::BytesMut;
@@ -28,13 +29,16 @@ use request::{Head, HeadReader};
 use response::{Delimiter, ResponseStyle};
 use shoal_api::Span;
 use shoal_storage::BodyReader;
-use tokio::{io::AsyncWriteExt, time::timeout};
+use tokio::{
+    io::AsyncWriteExt,
+    time::{sleep, timeout},
+};
 use tokio_util::io::poll_read_buf;
 use upload::Upload;
 
 use super::{
     dispatch::dispatch,
-    listener::{ConnectionContext, lingering_close},
+    listener::{ConnectionContext, close_after_upload, lingering_close},
     socket::{ClientStream, Socket},
     tunnel::tunnel,
 };
@@ -42,13 +46,20 @@ use crate::{
     base::metrics::METRICS,
     cache::Verbatim,
     cluster::OpenTransfer,
-    message::{body::Body, error::HttpError},
-    service::{Delivery, Reply},
+    message::{
+        body::Body,
+        error::HttpError,
+        interim::{Final, Next},
+    },
+    service::{ClientResponse, Delivery, Pending, Reply},
 };
 
 /// Room that is made for one read, of heads and of bodies.
 const HEAD_READ: usize = 4 << 10;
 const BODY_READ: usize = 64 << 10;
+/// A client that has shut down its sending side may still be reading, or may have gone. Only a
+/// write can tell, so it counts as gone if there is nothing to write for this long.
+const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Connection<T> {
     context: ConnectionContext,
@@ -111,12 +122,26 @@ impl<T: ClientStream> Connection<T> {
                 return style.keeps_alive.then_some(()).ok_or(End::Done);
             }
             Reply::Now(answer) => answer,
-            Reply::Later(answer) => self.wait_for(answer).await?,
+            Reply::Later(pending) => self.wait_for_response(pending).await?,
         };
         delivery.begin(answer.message.status(), answer.tier);
         let may_go_on = self.upload.as_mut().is_none_or(|upload| upload.answer(&mut self.input));
         style.keeps_alive &= may_go_on && !service.lifecycle.is_stopping();
         self.respond(answer.message, style, delivery).await
+    }
+
+    async fn wait_for_response(&mut self, pending: Pending) -> Result<ClientResponse, End> {
+        let Pending { response, mut interims } = pending;
+        let mut response = Final::new(response);
+        loop {
+            match self.wait_for(interims.next_before(&mut response)).await? {
+                Next::Interim(interim) => {
+                    response::write_interim(&interim, self.output.text());
+                    self.flush().await?;
+                }
+                Next::Final(response) => return Ok(response),
+            }
+        }
     }
 
     async fn read_head(&mut self) -> Result<Head, End> {
@@ -259,6 +284,7 @@ impl<T: ClientStream> Connection<T> {
     async fn wait_for<R>(&mut self, work: impl Future<Output = R>) -> Result<R, End> {
         let mut work = pin!(work);
         let mut working = None;
+        let mut half_closed = None;
         poll_fn(|cx| {
             if let Poll::Ready(done) = work.as_mut().poll(cx) {
                 return Poll::Ready(Ok(done));
@@ -266,10 +292,21 @@ impl<T: ClientStream> Connection<T> {
             working.get_or_insert_with(|| self.context.activity.work());
             self.feed_upload(cx);
             let _ = self.output.poll_flush(cx, &mut self.socket)?;
-            if self.input.is_empty() && self.upload.as_ref().is_none_or(Upload::is_complete) {
-                ready!(poll_read(&mut self.socket, cx, &mut self.input, HEAD_READ))?;
+            if half_closed.is_none()
+                && self.input.is_empty()
+                && self.upload.as_ref().is_none_or(Upload::is_complete)
+            {
+                match ready!(poll_read(&mut self.socket, cx, &mut self.input, HEAD_READ)) {
+                    Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => {
+                        half_closed = Some(Box::pin(sleep(HALF_CLOSED_TIMEOUT)));
+                    }
+                    read => read?,
+                }
             }
-            Poll::Pending
+            match &mut half_closed {
+                Some(timer) => timer.as_mut().poll(cx).map(|()| Err(End::Cut)),
+                None => Poll::Pending,
+            }
         })
         .await
     }
@@ -294,6 +331,9 @@ impl<T: ClientStream> Connection<T> {
         match end {
             End::Done if self.input.is_empty() && self.upload.is_none() => {
                 let _ = self.socket.shutdown().await;
+            }
+            End::Done if self.upload.is_some() => {
+                self.context.stopping.unless(close_after_upload(&mut self.socket)).await;
             }
             End::Done => lingering_close(&mut self.socket, &[]).await,
             End::Cut => {}

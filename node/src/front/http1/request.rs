@@ -10,7 +10,10 @@ use http::{
 use shoal_api::ByteSize;
 
 use super::{framing::Framing, response::ResponseStyle};
-use crate::{base::config::Limits, message::error::HttpError};
+use crate::{
+    base::config::Limits,
+    message::{error::HttpError, url::escape},
+};
 
 /// What a request line may hold beside its target.
 const METHOD_AND_VERSION: usize = 48;
@@ -121,7 +124,9 @@ fn parse<'a>(
     };
     let (mut parts, ()) = Request::new(()).into_parts();
     parts.method = Method::from_bytes(method.as_bytes()).map_err(malformed)?;
-    parts.uri = Uri::from_maybe_shared(text.slice_ref(target.as_bytes())).map_err(malformed)?;
+    parts.uri = Uri::from_maybe_shared(text.slice_ref(target.as_bytes()))
+        .or_else(|_| escape(target.as_bytes()).parse())
+        .map_err(malformed)?;
     let is_1_0 = request.version == Some(0);
     parts.version = if is_1_0 { Version::HTTP_10 } else { Version::HTTP_11 };
     parts.headers = HeaderMap::try_with_capacity(request.headers.len()).map_err(malformed)?;

@@ -5,7 +5,10 @@ use std::time::SystemTime;
 use http::{StatusCode, header, response::Parts};
 use hyper::ext::ReasonPhrase;
 
-use crate::{cache::Verbatim, message::cache_status::CacheName};
+use crate::{
+    cache::Verbatim,
+    message::{cache_status::CacheName, interim::Interim},
+};
 
 /// How a request wants its response.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -73,6 +76,16 @@ pub(super) fn write_head(
         last_lines(*style, text)
     }
     delimiter
+}
+
+pub(super) fn write_interim(interim: &Interim, text: &mut Vec<u8>) {
+    let style = ResponseStyle { is_1_0: false, is_head: false, keeps_alive: true };
+    let reason = (interim.status == 103).then_some(&b"Early Hints"[..]);
+    status_line(interim.status, reason, style, text);
+    for (name, value) in &interim.headers {
+        field(name.as_ref(), value.as_bytes(), text);
+    }
+    last_lines(style, text);
 }
 
 pub(super) fn write_verbatim_head(

@@ -31,16 +31,16 @@ impl<T: AsyncWrite + Unpin> Cork<T> {
         Self(Arc::new(Mutex::new(Corked { io, gathered: Vec::new(), sent: 0 })))
     }
 
-    /// Runs the writer, and flushes each time that it pauses. Ends with it, or with the stream.
-    pub(super) async fn around(&self, writer: impl Future) {
+    /// Runs the writer, and flushes each time that it pauses. `None` if the stream fails first.
+    pub(super) async fn around<R>(&self, writer: impl Future<Output = R>) -> Option<R> {
         let mut writer = pin!(writer);
         poll_fn(|cx| {
-            let has_ended = writer.as_mut().poll(cx).is_ready();
+            let result = writer.as_mut().poll(cx);
             let mut corked = self.0.lock();
             let was_full = corked.gathered.len() >= MOST;
             match corked.poll_flush(cx) {
-                _ if has_ended => return Poll::Ready(()),
-                Poll::Ready(Err(_)) => return Poll::Ready(()),
+                _ if result.is_ready() => return result.map(Some),
+                Poll::Ready(Err(_)) => return Poll::Ready(None),
                 // The writer may be waiting for the room that this has made.
                 _ if was_full && corked.gathered.is_empty() => cx.waker().wake_by_ref(),
                 _ => {}
@@ -48,6 +48,10 @@ impl<T: AsyncWrite + Unpin> Cork<T> {
             Poll::Pending
         })
         .await
+    }
+
+    pub(super) fn with_io<R>(&self, work: impl FnOnce(&mut T) -> R) -> R {
+        work(&mut self.0.lock().io)
     }
 }
 

@@ -7,7 +7,10 @@ use shoal_policy::Age;
 use shoal_storage::Key;
 
 use crate::{
-    base::{codec::Fields, metrics::Tier},
+    base::{
+        codec::{Appended, Fields},
+        metrics::Tier,
+    },
     model::{request::Audience, response::Basis},
 };
 
@@ -28,6 +31,14 @@ pub(crate) struct FetchRequest {
     /// The node that has the client's connection.
     pub(crate) entry: NodeId,
     pub(crate) audience: Audience,
+    #[serde(default, skip_serializing_if = "Appended::is_absent")]
+    pub(crate) options: Appended<FetchOptions>,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub(crate) struct FetchOptions {
+    /// Replies with an informational status and no body may come before the final one.
+    pub(crate) takes_interim: bool,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -1,12 +1,13 @@
 //! An origin that speaks HTTP: failover between its servers, the cap on fetches, and redirects.
 
+mod client;
 mod credentials;
 mod framing;
-mod pool;
 mod redirect;
 mod replay;
 mod sending;
 mod server;
+mod trouble;
 mod webhook;
 
 use std::{
@@ -15,18 +16,18 @@ use std::{
 };
 
 use anyhow::{Context, Result, ensure};
+use client::{Client, ReplayableRequest};
 use credentials::Tokens;
 use futures_util::{StreamExt, future::BoxFuture};
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri, header};
-use hyper::body::Incoming;
-use pool::Pool;
 use replay::ReplayableBody;
-use server::{Failover, Server};
-use shoal_policy::cache::fields;
+use sending::breaker_target;
+use server::{Failover, Servers};
+use shoal_policy::cache::{Failure, fields};
 use tokio::{sync::Semaphore, time::timeout};
 pub(crate) use webhook::post_json;
 
-use super::{Origin, OriginRequest, VIA, error::OriginError, urls::OriginUrls};
+use super::{Origin, OriginHealth, OriginRequest, VIA, error::OriginError, urls::OriginUrls};
 use crate::{
     base::{
         config::{Limits, SiteConfig},
@@ -42,9 +43,8 @@ const MAX_REDIRECTS: usize = 5;
 const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct HttpOrigin {
-    servers: Vec<Server>,
-    read_pool: Pool,
-    write_pool: Pool,
+    servers: Servers,
+    client: Client,
     fetch_slots: Arc<Semaphore>,
     response_timeout: Duration,
     /// How long an event stream may be silent.
@@ -55,12 +55,10 @@ pub(super) struct HttpOrigin {
     followed_hosts: Hosts,
 }
 
-/// A request that may be sent to several URLs.
-struct ReplayableRequest {
-    method: Method,
-    headers: HeaderMap,
-    body: ReplayableBody,
-    is_read: bool,
+/// One [`OriginRequest`], on its way through failover and redirects.
+struct Fetch {
+    request: ReplayableRequest,
+    stale_after: Option<Duration>,
 }
 
 impl Origin for HttpOrigin {
@@ -70,20 +68,42 @@ impl Origin for HttpOrigin {
     ) -> BoxFuture<'a, Result<Response<Body>, OriginError>> {
         Box::pin(self.exchange(request))
     }
+
+    /// Only if no server is left to try. One that answers with errors says more than a silent one.
+    fn expected_failure(&self, target: &str) -> Option<Failure> {
+        if let Some(uri) = linked_url(target) {
+            let uri = uri.ok()?;
+            return self.servers.health_of(&uri).expected_failure(breaker_target(&uri));
+        }
+        self.servers.own.iter().try_fold(Failure::Unreachable, |so_far, server| {
+            let failure =
+                server.health.expected_failure(breaker_target(&server.url.uri(target)?))?;
+            Some(if so_far == Failure::Error { so_far } else { failure })
+        })
+    }
+
+    fn health(&self) -> Vec<Arc<OriginHealth>> {
+        self.servers.health()
+    }
 }
 
 impl HttpOrigin {
     /// Reads the files that the site names. Blocks.
-    pub(super) fn new(urls: &OriginUrls, site: &SiteConfig, limits: &Limits) -> Result<Self> {
+    pub(super) fn new(
+        name: &str,
+        urls: &OriginUrls,
+        site: &SiteConfig,
+        limits: &Limits,
+        known: Vec<Arc<OriginHealth>>,
+    ) -> Result<Self> {
         ensure!(
             !site.connect_timeout.0.is_zero() && !site.response_timeout.0.is_zero(),
             "its timeouts must be above 0"
         );
         let followed_hosts = site.follow_redirects.as_deref().unwrap_or_default();
         Ok(Self {
-            servers: urls.iter().cloned().map(Server::new).collect(),
-            read_pool: pool::new(site, pool::IDLE_FOR_READS)?,
-            write_pool: pool::new(site, pool::IDLE_FOR_WRITES)?,
+            servers: Servers::new(name, urls, known),
+            client: Client::new(site)?,
             fetch_slots: Arc::new(Semaphore::new(site.max_fetches.get() as usize)),
             response_timeout: site.response_timeout.0,
             stream_timeout: limits.stream_timeout.0,
@@ -98,22 +118,23 @@ impl HttpOrigin {
         else {
             return Err(OriginError::TooManyFetches);
         };
-        let OriginRequest { method, target, mut headers, body, is_read } = request;
+        let OriginRequest { method, target, mut headers, body, is_read, stale_after, interim } =
+            request;
         headers.append(header::VIA, VIA);
-        let request =
-            ReplayableRequest { method, headers, body: ReplayableBody::new(body), is_read };
+        let may_follow = method == Method::GET || method == Method::HEAD;
+        let body = ReplayableBody::new(body);
+        let request = ReplayableRequest { method, headers, body, is_read, interim };
+        let fetch = Fetch { request, stale_after };
 
         let began = Instant::now();
-        let answer = self.first_answer(target, &request).await;
-        let (uri, mut response) = answer.inspect_err(|_| METRICS.origin_failures.add(1))?;
-        let may_follow = request.method == Method::GET || request.method == Method::HEAD;
+        let (uri, mut response) = self.first_answer(target, &fetch).await.inspect_err(|error| {
+            METRICS.origin_failures.add((error.failure() == Failure::Unreachable).into());
+        })?;
         if may_follow && response.status().is_redirection() {
-            response = Box::pin(self.follow_redirects(uri, response, &request)).await?;
+            response = Box::pin(self.follow_redirects(uri, response, &fetch)).await?;
         }
         METRICS.origin_latency.observe(began.elapsed());
 
-        let had_range = request.headers.contains_key(header::RANGE);
-        framing::check(&request.method, had_range, &mut response)?;
         let is_stream = is_event_stream(response.headers());
         if response.status() != StatusCode::SWITCHING_PROTOCOLS {
             prepare_for_forwarding(response.headers_mut());
@@ -121,39 +142,36 @@ impl HttpOrigin {
         // An event stream may stay open for days, so it does not count towards the cap.
         let slot = (!is_stream).then_some(slot);
         let max_pause = if is_stream { self.stream_timeout } else { self.response_timeout };
-        Ok(response.map(|body| counted(Body::incoming(body, max_pause, slot))))
+        Ok(response.map(|body| counted(body.with_timeout(max_pause, slot))))
     }
 
     /// Tries the servers in order, those that failed lately last.
     async fn first_answer(
         &self,
         target: &str,
-        request: &ReplayableRequest,
-    ) -> Result<(Uri, Response<Incoming>), OriginError> {
-        if let Some((scheme, rest)) =
-            target.strip_prefix(LINKED).and_then(|rest| rest.split_once('/'))
-        {
-            let uri =
-                Uri::try_from(format!("{scheme}://{rest}")).map_err(|_| OriginError::BadUrl)?;
-            let response = self.send_to(&uri, request).await?;
+        fetch: &Fetch,
+    ) -> Result<(Uri, Response<Body>), OriginError> {
+        if let Some(uri) = linked_url(target).transpose()? {
+            let health = self.servers.health_of(&uri);
+            let response = Box::pin(self.send_watched(&health, &uri, fetch)).await?;
             return Ok((uri, response));
         }
-        let now = Instant::now();
-        let mut servers: Vec<_> = self.servers.iter().collect();
-        servers.sort_by_key(|server| server.is_marked_down(now));
         let mut best = Err(OriginError::BadUrl);
-        for server in servers {
+        for server in self.servers.in_order(Instant::now()) {
             let uri = server.url.uri(target).ok_or(OriginError::BadUrl)?;
-            let answer = self.send_to(&uri, request).await;
-            let failover = Failover::after(answer.as_ref().map(Response::status), request.is_read);
-            // A server's own error says more than the next one's silence.
-            if answer.is_ok() || best.is_err() {
-                best = answer.map(|response| (uri, response));
-            }
-            if failover != Failover::Answered {
+            let answer = self.send_watched(&server.health, &uri, fetch).await;
+            let failover =
+                Failover::after(answer.as_ref().map(Response::status), fetch.request.is_read);
+            let was_asked = !matches!(answer, Err(OriginError::HeldBack(_)));
+            if failover != Failover::Answered && was_asked {
                 server.mark_down(Instant::now());
             }
-            if failover != Failover::TryNext || !request.body.can_repeat() {
+            // A server's own error says more than the next one's silence.
+            let has_erred = |error: &OriginError| error.failure() == Failure::Error;
+            if answer.is_ok() || best.as_ref().is_err_and(|error| !has_erred(error)) {
+                best = answer.map(|response| (uri, response));
+            }
+            if failover != Failover::TryNext || !fetch.request.body.can_repeat() {
                 break;
             }
         }
@@ -163,9 +181,9 @@ impl HttpOrigin {
     async fn follow_redirects(
         &self,
         mut uri: Uri,
-        mut response: Response<Incoming>,
-        request: &ReplayableRequest,
-    ) -> Result<Response<Incoming>, OriginError> {
+        mut response: Response<Body>,
+        fetch: &Fetch,
+    ) -> Result<Response<Body>, OriginError> {
         let mut redirects = Vec::new();
         while let Some(next) = redirect::destination(&uri, &response)
             && next.authority().is_some_and(|host| self.followed_hosts.contains(host.as_str()))
@@ -173,17 +191,23 @@ impl HttpOrigin {
             if redirects.len() == MAX_REDIRECTS {
                 return Err(OriginError::TooManyRedirects(MAX_REDIRECTS));
             }
-            let followed = self.send_to(&next, request).await?;
+            let followed = self.send_watched(&self.servers.health_of(&next), &next, fetch).await?;
             let (redirect, _) = std::mem::replace(&mut response, followed).into_parts();
             redirects.push(redirect.headers);
             uri = next;
         }
-        let is_personal = request.headers.contains_key(header::AUTHORIZATION);
+        let is_personal = fetch.request.headers.contains_key(header::AUTHORIZATION);
         for redirect in redirects.iter().rev() {
             redirect::inherit(response.headers_mut(), redirect, is_personal);
         }
         Ok(response)
     }
+}
+
+/// The URL on another host that `target` stands for, if it is a rewritten link.
+fn linked_url(target: &str) -> Option<Result<Uri, OriginError>> {
+    let (scheme, rest) = target.strip_prefix(LINKED)?.split_once('/')?;
+    Some(Uri::try_from(format!("{scheme}://{rest}")).map_err(|_| OriginError::BadUrl))
 }
 
 /// What a proxy must do to the fields of a response: RFC 9110 §6.6.1 and §7.6, RFC 9112 §6.3.

@@ -3,13 +3,13 @@
 use http::{HeaderMap, HeaderValue, Response, Uri, header};
 use shoal_policy::cache::fields;
 
-use crate::message::url::resolve;
+use crate::message::url::{escape, resolve};
 
 /// Where a response to a request for `from` redirects to.
 pub(super) fn destination<B>(from: &Uri, response: &Response<B>) -> Option<Uri> {
     let redirects = matches!(response.status().as_u16(), 301..=303 | 307 | 308);
     let location = response.headers().get(header::LOCATION).filter(|_| redirects)?;
-    let to = resolve(from, location.to_str().ok()?)?;
+    let to = resolve(from, &escape(location.as_bytes()))?;
     (to.scheme_str() == Some("https") || to.scheme() == from.scheme()).then_some(to)
 }
 

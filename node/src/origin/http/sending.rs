@@ -1,148 +1,155 @@
-//! Sending one request to one URL: with which credentials, and how long to wait for its answer.
+//! Sending one request to one URL: past the host's breaker, and with the right credentials.
 
-use std::{error::Error, io};
-
-use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, Uri, header};
-use hyper::body::Incoming;
-use shoal_policy::cache::fields;
-use tokio::time::timeout;
-use tracing::debug;
-
-use super::{HttpOrigin, ReplayableRequest, credentials, replay::ReplayableBody};
-use crate::{
-    base::metrics::METRICS,
-    message::{
-        body::Body,
-        body_error::{BodyError, root_cause},
-    },
-    origin::error::{NetworkCause, OriginError},
+use std::{
+    pin::pin,
+    time::{Duration, SystemTime},
 };
 
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri, header};
+use shoal_policy::{
+    breaker::{Fallback, Target},
+    cache::{ReplyKind, fields, retry_after},
+};
+use tokio::time::timeout;
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::{Fetch, HttpOrigin, client::ReplayableRequest, credentials, framing, trouble};
+use crate::{
+    message::body::Body,
+    origin::{error::OriginError, health::OriginHealth},
+};
+
+/// However short `stale_after` is, an answer that comes within this time is no sign of trouble.
+const MIN_OVERDUE: Duration = Duration::from_secs(1);
+const MAX_GRANT: u64 = 1 << 20;
+
+/// Without the query, so that one broken script does not count as many URLs.
+pub(super) fn breaker_target(uri: &Uri) -> Target {
+    Target(xxh3_64(uri.path().as_bytes()))
+}
+
 impl HttpOrigin {
+    /// A write is never held back: no stale copy can stand in for it, and no other client shares it.
+    pub(super) async fn send_watched(
+        &self,
+        health: &OriginHealth,
+        uri: &Uri,
+        fetch: &Fetch,
+    ) -> Result<Response<Body>, OriginError> {
+        let request = &fetch.request;
+        let target = breaker_target(uri);
+        let attempt = match (request.is_read, fetch.stale_after) {
+            (false, _) => health.observe(target),
+            (true, Some(_)) => health.admit(target, Fallback::StaleCopy).await?,
+            (true, None) => health.admit(target, Fallback::Error).await?,
+        };
+
+        let mut sending = pin!(self.send_to(uri, request));
+        let answer = match fetch.stale_after.map(|wait| wait.max(MIN_OVERDUE)) {
+            None => sending.await,
+            Some(wait) => match timeout(wait, &mut sending).await {
+                Ok(answer) => answer,
+                Err(_) => {
+                    attempt.note_overdue(wait);
+                    sending.await
+                }
+            },
+        };
+
+        let has = |name| request.headers.contains_key(name);
+        let is_personal = !request.is_read || has(header::AUTHORIZATION) || has(header::COOKIE);
+        let trouble = match &answer {
+            Ok(response) => {
+                let now = SystemTime::now();
+                trouble::of_answer(response.status(), response.headers(), is_personal, now)
+            }
+            Err(error) => trouble::of_error(error),
+        };
+        match trouble {
+            Some(trouble) => attempt.fail(trouble),
+            None if answer.is_ok() => attempt.succeed(),
+            None => attempt.abandon(),
+        }
+        answer
+    }
+
     /// Credentials go to the site's own servers, and to no other host.
-    pub(super) async fn send_to(
+    async fn send_to(
         &self,
         uri: &Uri,
         request: &ReplayableRequest,
-    ) -> Result<Response<Incoming>, OriginError> {
-        let authority = uri.authority().map(|authority| authority.as_str()).unwrap_or_default();
-        if !self.servers.iter().any(|server| server.url.is_at(authority)) {
+    ) -> Result<Response<Body>, OriginError> {
+        let can_log_in = self.credentials.is_some() || self.tokens.is_some();
+        // The site's credentials are for reading. A client that writes needs its own.
+        let logs_in =
+            can_log_in && request.is_read && !request.headers.contains_key(header::AUTHORIZATION);
+        let mut response = if self.servers.at(uri).is_none() {
             let mut headers = request.headers.clone();
             fields::remove_where(&mut headers, |name| {
                 matches!(name, "authorization" | "cookie" | "host" | "x-forwarded-for")
             });
-            return Box::pin(self.send(uri, &headers, request)).await;
-        }
-        // The site's credentials are for reading. A client that writes needs its own.
-        let can_log_in = self.credentials.is_some() || self.tokens.is_some();
-        if can_log_in && request.is_read && !request.headers.contains_key(header::AUTHORIZATION) {
-            return Box::pin(self.send_logged_in(uri, request)).await;
-        }
-        self.send(uri, &request.headers, request).await
+            Box::pin(self.client.send(uri, &headers, request)).await?
+        } else if logs_in {
+            Box::pin(self.send_logged_in(uri, request)).await?
+        } else {
+            self.client.send(uri, &request.headers, request).await?
+        };
+        let had_range = request.headers.contains_key(header::RANGE);
+        framing::check(&request.method, had_range, &mut response)?;
+        Ok(response)
     }
 
     async fn send_logged_in(
         &self,
         uri: &Uri,
         request: &ReplayableRequest,
-    ) -> Result<Response<Incoming>, OriginError> {
+    ) -> Result<Response<Body>, OriginError> {
         let send_with = |authorization: Option<HeaderValue>| async move {
             let mut headers = request.headers.clone();
             headers.extend(authorization.map(|value| (header::AUTHORIZATION, value)));
-            self.send(uri, &headers, request).await
+            self.client.send(uri, &headers, request).await
         };
         let token = self.tokens.as_ref().and_then(|tokens| tokens.get(uri.path()));
         let response = send_with(token.or_else(|| self.credentials.clone())).await?;
-        match self.exchange_token(uri, &response).await {
+        match self.exchange_token(uri, response.status(), response.headers()).await? {
             Some(token) if request.body.can_repeat() => send_with(Some(token)).await,
             _ => Ok(response),
         }
     }
 
-    /// The token that `challenge` asks for, if it is a 401 and the site exchanges tokens.
+    /// The token that a response demands, if the site exchanges tokens and is granted one.
+    ///
+    /// A service that refuses leaves the origin's 401 standing. One that fails is a failure of the
+    /// origin, since that 401 would then say nothing about the client or the resource.
     async fn exchange_token(
         &self,
         uri: &Uri,
-        challenge: &Response<Incoming>,
-    ) -> Option<HeaderValue> {
-        let tokens =
-            self.tokens.as_ref().filter(|_| challenge.status() == StatusCode::UNAUTHORIZED)?;
-        let url = credentials::token_url(uri, challenge.headers())?;
-        let request = ReplayableRequest {
-            method: Method::GET,
-            headers: self
-                .credentials
-                .iter()
-                .map(|value| (header::AUTHORIZATION, value.clone()))
-                .collect(),
-            body: ReplayableBody::new(Body::EMPTY),
-            is_read: true,
+        status: StatusCode,
+        challenge: &HeaderMap,
+    ) -> Result<Option<HeaderValue>, OriginError> {
+        let tokens = self.tokens.as_ref().filter(|_| status == StatusCode::UNAUTHORIZED);
+        let Some((tokens, url)) =
+            tokens.and_then(|tokens| Some((tokens, credentials::token_url(uri, challenge)?)))
+        else {
+            return Ok(None);
         };
-        let response = self.send(&url, &request.headers, &request).await.ok()?;
-        let body = Body::incoming(response.into_body(), self.response_timeout, ());
-        let grant = body.gather(1 << 20).await.ok()?.ok()?;
-        tokens.accept(uri.path(), &grant)
-    }
+        let failed = |reason: String| OriginError::Token { reason, retry_after: None };
+        let login = self.credentials.iter().map(|value| (header::AUTHORIZATION, value.clone()));
+        let request = ReplayableRequest::own(Method::GET, login.collect(), Body::EMPTY);
+        let response = self.client.send(&url, &request.headers, &request).await;
+        let (head, body) = response.map_err(|error| failed(error.to_string()))?.into_parts();
 
-    /// A server may close a pooled connection just as it is taken, so a read gets a second try.
-    async fn send(
-        &self,
-        uri: &Uri,
-        headers: &HeaderMap,
-        request: &ReplayableRequest,
-    ) -> Result<Response<Incoming>, OriginError> {
-        match self.send_once(uri, headers.clone(), request).await {
-            Err(OriginError::Closed(_)) if request.is_read && request.body.can_repeat() => {
-                Box::pin(self.send_once(uri, headers.clone(), request)).await
-            }
-            answer => answer,
+        if ReplyKind::of(head.status, &head.headers) == ReplyKind::Failure {
+            return Err(OriginError::Token {
+                reason: format!("it answered {}", head.status.as_u16()),
+                retry_after: retry_after(&head.headers, SystemTime::now()),
+            });
+        } else if !head.status.is_success() {
+            return Ok(None);
         }
-    }
-
-    async fn send_once(
-        &self,
-        uri: &Uri,
-        headers: HeaderMap,
-        request: &ReplayableRequest,
-    ) -> Result<Response<Incoming>, OriginError> {
-        let mut message = Request::new(request.body.body());
-        *message.method_mut() = request.method.clone();
-        *message.uri_mut() = uri.clone();
-        *message.headers_mut() = headers;
-        METRICS.origin_requests.add(1);
-
-        let pool = if request.is_read { &self.read_pool } else { &self.write_pool };
-        let mut response = pool.request(message);
-        loop {
-            match timeout(self.response_timeout, &mut response).await {
-                Ok(Ok(response)) => return Ok(response),
-                Ok(Err(error)) => {
-                    debug!(host = uri.host(), error = root_cause(&error), "an origin failed");
-                    return Err(classify(&error));
-                }
-                // The origin's time begins when it has the whole request.
-                Err(_) if request.body.moved_within(self.response_timeout) => {}
-                Err(_) => return Err(OriginError::Timeout(self.response_timeout)),
-            }
-        }
-    }
-}
-
-fn classify(error: &hyper_util::client::legacy::Error) -> OriginError {
-    let causes = || std::iter::successors(error.source(), |&cause| cause.source());
-    if let Some(upload) = causes().find_map(|cause| cause.downcast_ref::<BodyError>()) {
-        return OriginError::of_upload(upload);
-    }
-    let io_error = causes().find_map(|cause| cause.downcast_ref::<io::Error>());
-    let cause = NetworkCause {
-        text: root_cause(error),
-        is_timeout: io_error.is_some_and(|error| error.kind() == io::ErrorKind::TimedOut),
-    };
-    if error.is_connect() {
-        OriginError::Connect(cause)
-    } else if causes().any(|cause| cause.downcast_ref().is_some_and(hyper::Error::is_parse)) {
-        OriginError::Malformed(cause)
-    } else {
-        OriginError::Closed(cause)
+        let grant = body.with_timeout(self.response_timeout, ()).gather(MAX_GRANT).await;
+        let grant = grant.map_err(|error| failed(error.to_string()))?;
+        let token = grant.ok().and_then(|grant| tokens.accept(uri.path(), &grant));
+        token.map(Some).ok_or_else(|| failed("its answer has no token".to_owned()))
     }
 }

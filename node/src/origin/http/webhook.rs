@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use http::{Request, StatusCode, header};
+use http::{HeaderValue, Method, StatusCode, header};
 use tokio::time::timeout;
 
-use super::pool;
+use super::client::{Client, ReplayableRequest};
 use crate::{
     base::{blocking::blocking, config::SiteConfig},
-    message::{body::Body, body_error::root_cause},
+    origin::OriginError,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -21,9 +21,9 @@ pub(crate) enum WebhookError {
     #[error(transparent)]
     Json(#[from] serde_json::Error),
     #[error(transparent)]
-    Request(#[from] http::Error),
-    #[error("{}", root_cause(.0))]
-    Network(#[from] hyper_util::client::legacy::Error),
+    Url(#[from] http::uri::InvalidUri),
+    #[error(transparent)]
+    Network(#[from] OriginError),
     #[error("it answered {0}")]
     Status(StatusCode),
     #[error("it did not answer within {} s", TIMEOUT.as_secs())]
@@ -34,11 +34,13 @@ pub(crate) async fn post_json(
     url: &str,
     value: &impl serde::Serialize,
 ) -> Result<(), WebhookError> {
-    let pool = blocking(|| pool::new(&SiteConfig::default(), pool::IDLE_FOR_WRITES)).await?;
-    let body = Body::from(serde_json::to_vec(value)?);
-    let request = Request::post(url).header(header::CONTENT_TYPE, "application/json").body(body)?;
-    let response =
-        timeout(TIMEOUT, pool.request(request)).await.map_err(|_| WebhookError::Timeout)??;
+    let client = blocking(|| Client::new(&SiteConfig::default())).await?;
+    let headers = [(header::CONTENT_TYPE, HeaderValue::from_static("application/json"))];
+    let body = serde_json::to_vec(value)?;
+    let request = ReplayableRequest::own(Method::POST, headers.into_iter().collect(), body.into());
+    let url = url.parse()?;
+    let sending = client.send(&url, &request.headers, &request);
+    let response = timeout(TIMEOUT, sending).await.map_err(|_| WebhookError::Timeout)??;
     match response.status() {
         status if status.is_success() => Ok(()),
         status => Err(WebhookError::Status(status)),

@@ -4,6 +4,7 @@ import { showActivity } from "./activity.js";
 import { badge, byId, html, show } from "./dom.js";
 import { clock } from "./format.js";
 import { showMembers } from "./members.js";
+import { showOrigins } from "./origins.js";
 import { poll } from "./poll.js";
 import * as tokens from "./token.js";
 import { showTraffic } from "./traffic.js";
@@ -56,6 +57,7 @@ function showNews(news) {
   show(byId("asked"), "Seen from ", html("bdi", {}, news.status.asked));
   showTraffic(news, range());
   showMembers(news.status);
+  showOrigins(news.status);
   showActivity(news.activity);
 }
 

@@ -253,8 +253,8 @@ impl Scene<'_> {
         sleep(self.length / 2).await;
         eventually("a request meets it", async || Ok(site.mistreated.load(SeqCst) > 0)).await?;
         site.mode.send_replace(OriginMode::Healthy);
-        // A fill that is failing just now may yet be joined.
-        origin_healthy.set(Some(Instant::now() + Duration::from_millis(500)));
+        // A fill that is failing just now may yet be joined, and a breaker takes two seconds to close.
+        origin_healthy.set(Some(Instant::now() + Duration::from_millis(2500)));
         Ok(format!("{} requests met it", site.mistreated.swap(0, SeqCst)))
     }
 

@@ -1,0 +1,115 @@
+//! An origin's error reply, in the form in which the requests that waited for it get it.
+
+use std::{
+    sync::Arc,
+    time::{Duration, SystemTime},
+};
+
+use bytes::Bytes;
+use http::{HeaderMap, Response, StatusCode, header};
+use shoal_policy::cache::{ReplyKind, fields, retry_after};
+use tokio::time::timeout;
+
+use crate::{
+    message::{body::Body, error::HttpError},
+    model::CacheRequest,
+};
+
+/// An error page is kept in memory for those who wait only if it is this small and this quick.
+const MAX_PAGE: u64 = 64 << 10;
+const PAGE_TIMEOUT: Duration = Duration::from_secs(1);
+
+#[derive(Clone)]
+pub(crate) enum SharedFailure {
+    /// The origin's own reply.
+    Page(Arc<Response<Bytes>>),
+    /// Its status and its `Retry-After`, where the rest may be personal or is too large.
+    Summary(HttpError),
+    /// It may not hold for another client, so each must ask for itself.
+    NotShared,
+}
+
+impl SharedFailure {
+    /// What can be shared of a reply without reading its body.
+    pub(super) fn of_head(status: StatusCode, headers: &HeaderMap, is_anonymous: bool) -> Self {
+        let is_own_quota = status == StatusCode::TOO_MANY_REQUESTS && !is_anonymous;
+        if ReplyKind::of(status, headers) != ReplyKind::Failure || is_own_quota {
+            return Self::NotShared;
+        }
+        let summary = HttpError::new(status, format!("the origin answered {}", status.as_u16()));
+        Self::Summary(match retry_after(headers, SystemTime::now()) {
+            Some(pause) => summary.with_retry_after(pause),
+            None => summary,
+        })
+    }
+
+    /// The whole reply, if any client may have it. `reply` stays fit to be sent to its own.
+    pub(super) async fn of_page(
+        request: &CacheRequest,
+        reply: &mut Response<Body>,
+    ) -> Option<Self> {
+        if !request.is_anonymous() || !is_for_anybody(reply.status(), reply.headers()) {
+            return None;
+        }
+        let body = std::mem::replace(reply.body_mut(), Body::EMPTY);
+        match timeout(PAGE_TIMEOUT, body.gather(MAX_PAGE)).await {
+            Ok(Ok(Ok(page))) => {
+                *reply.body_mut() = Body::Whole(page.clone());
+                let mut shared = Response::new(page);
+                *shared.status_mut() = reply.status();
+                *shared.headers_mut() = reply.headers().clone();
+                return Some(Self::Page(shared.into()));
+            }
+            Ok(Ok(Err(too_large))) => *reply.body_mut() = too_large,
+            Ok(Err(_)) | Err(_) => {
+                let broken =
+                    || HttpError::new(StatusCode::BAD_GATEWAY, "the origin's reply broke off");
+                let summary = Self::of_head(reply.status(), reply.headers(), true).response();
+                *reply = summary.unwrap_or_else(|| broken().into_response());
+            }
+        }
+        None
+    }
+
+    pub(in crate::cache) fn response(self) -> Option<Response<Body>> {
+        match self {
+            Self::Page(page) => Some(Response::clone(&page).map(Body::Whole)),
+            Self::Summary(summary) => Some(summary.into_response()),
+            Self::NotShared => None,
+        }
+    }
+}
+
+fn is_for_anybody(status: StatusCode, headers: &HeaderMap) -> bool {
+    let is_private = fields::members(headers, &header::CACHE_CONTROL)
+        .any(|directive| directive.to_ascii_lowercase().starts_with(b"private"));
+    let is_encoded = headers.contains_key(header::CONTENT_ENCODING);
+    let varies = fields::members(headers, &header::VARY)
+        .any(|name| !name.eq_ignore_ascii_case(b"accept-encoding"));
+    let is_part = status == StatusCode::PARTIAL_CONTENT;
+    !(is_private || is_encoded || varies || is_part || headers.contains_key(header::SET_COOKIE))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_page_that_may_be_for_one_client_is_not_shared() {
+        for (name, value, is_shared) in [
+            ("cache-control", "no-store", true),
+            ("vary", "Accept-Encoding", true),
+            ("cache-control", "no-cache, Private", false),
+            ("set-cookie", "a=1", false),
+            ("vary", "X-Api-Key", false),
+            ("content-encoding", "gzip", false),
+        ] {
+            let headers = [(name.parse().unwrap(), value.parse().unwrap())].into_iter().collect();
+            assert_eq!(
+                is_for_anybody(StatusCode::BAD_GATEWAY, &headers),
+                is_shared,
+                "{name}: {value}"
+            );
+        }
+    }
+}
