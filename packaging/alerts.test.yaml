@@ -187,3 +187,46 @@ tests:
             exp_annotations:
               summary: bad loses lines of its access log.
               description: The file cannot keep up. Move it to another disk.
+
+  - interval: 1m
+    input_series:
+      - {series: 'shoal_site_origin_state{instance="bad", site="s", origin="o", state="open"}', values: 1x30}
+      - {series: 'shoal_site_origin_state{instance="good", site="s", origin="o", state="open"}', values: 0x10 1 0x20}
+    alert_rule_test:
+      - alertname: ShoalOriginBreakerOpen
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: bad, site: s, origin: o, state: open}
+            exp_annotations:
+              summary: bad holds back requests to o of the site s.
+              description: Clients get other origins, stale copies or errors. `shoalctl status` has the last cause.
+
+  - interval: 1m
+    input_series:
+      - {series: 'shoal_site_origin_requests_total{instance="bad", site="s", origin="o"}', values: 0+100x30}
+      - {series: 'shoal_site_origin_requests_total{instance="good", site="s", origin="o"}', values: 0+100x30}
+      - {series: 'shoal_site_origin_failures_total{instance="bad", site="s", origin="o", cause="tls"}', values: 0+6x30}
+      - {series: 'shoal_site_origin_failures_total{instance="good", site="s", origin="o", cause="tls"}', values: 0+4x30}
+    alert_rule_test:
+      - alertname: ShoalOriginErrors
+        eval_time: 12m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, site: s, origin: o, cause: tls}
+            exp_annotations:
+              summary: Over 5% of the requests to o of the site s fail (tls).
+              description: Another origin or stale copies may hide this from clients.
+
+  - interval: 1m
+    input_series:
+      - {series: 'shoal_site_origin_latency_seconds_count{instance="bad", site="s", origin="o"}', values: 0+10x30}
+      - {series: 'shoal_site_origin_latency_seconds_count{instance="good", site="s", origin="o"}', values: 0+10x30}
+      - {series: 'shoal_site_origin_latency_seconds_sum{instance="bad", site="s", origin="o"}', values: 0+40x30}
+      - {series: 'shoal_site_origin_latency_seconds_sum{instance="good", site="s", origin="o"}', values: 0+20x30}
+    alert_rule_test:
+      - alertname: ShoalOriginSlow
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: bad, site: s, origin: o}
+            exp_annotations:
+              summary: o of the site s takes over 3 s to answer.
+              description: Misses wait that long, and stale copies stand in where they may.

@@ -45,6 +45,35 @@ groups:
           summary: "Fetches by {{ $labels.instance }} keep getting no answer from an origin."
           description: Stale copies may hide this from clients for a while.
 
+      - alert: ShoalOriginBreakerOpen
+        # The breaker of an origin that is seldom asked closes for want of news, and opens again.
+        expr: max_over_time(shoal_site_origin_state{state="open"}[1m]) == 1
+        for: 3m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} holds back requests to {{ $labels.origin }} of the site {{ $labels.site }}."
+          description: Clients get other origins, stale copies or errors. `shoalctl status` has the last cause.
+
+      - alert: ShoalOriginErrors
+        expr: |
+          rate(shoal_site_origin_failures_total[5m])
+            / ignoring (cause) group_left rate(shoal_site_origin_requests_total[5m]) > 0.05
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "Over 5% of the requests to {{ $labels.origin }} of the site {{ $labels.site }} fail ({{ $labels.cause }})."
+          description: Another origin or stale copies may hide this from clients.
+
+      - alert: ShoalOriginSlow
+        expr: |
+          rate(shoal_site_origin_latency_seconds_sum[5m])
+            / rate(shoal_site_origin_latency_seconds_count[5m]) > 3
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.origin }} of the site {{ $labels.site }} takes over 3 s to answer."
+          description: Misses wait that long, and stale copies stand in where they may.
+
       - alert: ShoalSaturated
         expr: shoal_saturated == 1
         for: 5m

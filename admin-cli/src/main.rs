@@ -4,6 +4,7 @@ mod api;
 mod cli;
 mod members;
 mod objects;
+mod origins;
 mod output;
 mod pins;
 mod prefetch;

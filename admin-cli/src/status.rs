@@ -7,6 +7,7 @@ use shoal_api::{ByteSize, CrowdState, Location, Member, NodeStatus, Report, Stat
 
 use crate::{
     api::Api,
+    origins::origin_table,
     output::{Output, list, percent, roughly, table},
 };
 
@@ -59,12 +60,9 @@ pub(crate) async fn status(api: &Api, out: Output) -> Result<()> {
         ">LAG",
         "VERSION",
     ];
-    let mut lines = table(headings, rows);
-    let warnings = warnings(&status);
-    if !warnings.is_empty() {
-        lines.push(String::new());
-    }
-    out.show(&status, lines.into_iter().chain(warnings))
+    let mut parts = vec![table(headings, rows), origin_table(&status), warnings(&status)];
+    parts.retain(|lines| !lines.is_empty());
+    out.show(&status, parts.join(&String::new()))
 }
 
 pub(crate) fn warnings(status: &Status) -> Vec<String> {
