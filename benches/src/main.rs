@@ -5,6 +5,7 @@ mod compare;
 mod forecast;
 mod invalidation;
 mod model;
+mod outage;
 mod plan;
 mod replay;
 mod report;
@@ -40,6 +41,8 @@ enum Command {
     Study(simulate::study::Options),
     /// Benchmark Shoal beside nginx, Varnish and Traffic Server
     Compare(compare::Options),
+    /// Measure three nodes beside three nginx caches while their origin errs, hangs and resets
+    Outage(outage::Options),
     /// Run the microbenchmarks, and measure a node that is idle, relays, or holds a million objects
     Alone(alone::Options),
     /// Measure a crowd on one large file, on five nodes whose bandwidth is capped
@@ -85,6 +88,7 @@ fn run(command: Command) -> Result<()> {
         Command::Anonymize(options) => trace::anonymize::run(&options),
         Command::Study(options) => simulate::study::run(&options),
         Command::Compare(options) => until_interrupted(compare::run(options)),
+        Command::Outage(options) => until_interrupted(outage::run(options)),
         Command::Alone(options) => until_interrupted(alone::run(options)),
         Command::Spread(options) => until_interrupted(spread::run(options)),
         Command::Purges => until_interrupted(invalidation::purges::run()),
