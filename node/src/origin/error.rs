@@ -36,6 +36,8 @@ pub(crate) enum OriginError {
     TransferCoding(String),
     #[error("the origin sent a part of the body as the whole")]
     PartAsWhole,
+    #[error("the origin's response broke off")]
+    BrokeOff,
     #[error("the body does not match its digest")]
     WrongDigest,
     #[error("the request's body paused for longer than limits.body_timeout")]

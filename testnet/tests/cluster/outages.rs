@@ -206,6 +206,25 @@ async fn a_stale_copy_stands_in_for_a_hung_origin_and_the_refresh_goes_on() -> R
 }
 
 #[tokio::test]
+async fn a_stale_copy_stands_in_for_an_origin_that_stalls_or_breaks_off_after_its_head()
+-> Result<()> {
+    let origin = Origin::start(async |seen| match (seen.number % 2, seen.path.as_str()) {
+        (1, _) => Reply::text("old").cache_control(MAY_STAND_IN),
+        (_, "/cut") => Reply::text("a new page").max_age(600).cut_at(3),
+        _ => Reply::text("a new page").max_age(600).pause_at(3, &Gate::default()),
+    })
+    .await?;
+    let plan = Cluster::before(&origin).site("rules", "[{stale_after='500ms'}]");
+    let cluster = plan.start(1).await?;
+    for (path, fetches) in [("/cut", 2), ("/stalled", 4)] {
+        cluster.node(0).get(path).await?;
+        assert_eq!(cluster.node(0).get(path).await?.text(), "old", "{path}");
+        eventually("the origin is asked", async || Ok(origin.fetches() == fetches)).await?;
+    }
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_peers_stale_copy_stands_in_too_and_a_hung_refresh_holds_up_no_stop() -> Result<()> {
     let origin = Origin::start(async |seen| {
         if seen.number > 1 {

@@ -1,4 +1,4 @@
-//! An origin's error reply, in the form in which the requests that waited for it get it.
+//! A fill whose origin fails: what the requests that waited for it get.
 
 use std::{
     sync::Arc,
@@ -7,12 +7,15 @@ use std::{
 
 use bytes::Bytes;
 use http::{HeaderMap, Response, StatusCode, header};
-use shoal_policy::cache::{ReplyKind, fields, retry_after};
+use shoal_policy::cache::{ReplyKind, StrongValidator, fields, retry_after};
+use shoal_storage::CHUNK;
 use tokio::time::timeout;
 
+use super::Fetched;
 use crate::{
     message::{body::Body, error::HttpError},
     model::CacheRequest,
+    origin::OriginError,
 };
 
 /// An error page is kept in memory for those who wait only if it is this small and this quick.
@@ -77,6 +80,20 @@ impl SharedFailure {
             Self::Summary(summary) => Some(summary.into_response()),
             Self::NotShared => None,
         }
+    }
+}
+
+impl Fetched {
+    /// Keeps a small body back until it is all here. Until then a stale entry can still stand in,
+    /// should the origin stall or break off after its head.
+    pub(super) async fn wait_for_small_body(&mut self) -> Result<(), OriginError> {
+        let can_resume = StrongValidator::of(self.response.headers()).is_some();
+        let body = self.response.body_mut();
+        if body.left().is_some_and(|length| length > CHUNK) {
+            return Ok(());
+        }
+        let has_come = body.peek(CHUNK as usize).await.is_some();
+        if has_come || can_resume { Ok(()) } else { Err(OriginError::BrokeOff) }
     }
 }
 

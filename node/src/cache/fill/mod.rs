@@ -173,6 +173,9 @@ impl Fill {
             Ok(record) => Arc::new(record),
             Err(reason) => return Box::pin(self.pass_on(stale, fetched, reason)).await,
         };
+        if self.has_stand_in(Failure::Error) {
+            Box::pin(fetched.wait_for_small_body()).await?;
+        }
         if let Some(old) = stale {
             let is_fresh = old.record.is_fresh(self.cache.settings, record.requested);
             if ends_old_copies(&old.record.headers, is_fresh, &record.headers, record.kind) {

@@ -71,6 +71,7 @@ pub(super) fn of_error(error: &OriginError) -> Option<Trouble> {
         | OriginError::BadUrl
         | OriginError::HeldBack(_)
         | OriginError::TooManyRedirects(_)
+        | OriginError::BrokeOff
         | OriginError::WrongDigest
         | OriginError::UploadStalled
         | OriginError::UploadBroken(_)
