@@ -67,7 +67,7 @@ pub(crate) async fn run(options: Options) -> Result<()> {
         }
     }
     rows.sort_by_key(|row| row.trouble);
-    print!("{}", report(&rows).text());
+    println!("{}", report(&rows).text());
     Ok(())
 }
 
