@@ -42,8 +42,10 @@ const MEMORY: Duration = Duration::from_secs(60);
 #[derive(Debug, Default)]
 pub struct Breaker {
     streak: Option<Streak>,
-    /// The latest one, which may be over.
-    pause: Option<Pause>,
+    /// The end of the latest `Retry-After` that applies to every URL.
+    paused_until: Option<Instant>,
+    /// Those of the URLs that have not succeeded since, the latest first. They may be over.
+    pauses: VecDeque<Pause>,
     last_success: Option<Instant>,
 }
 
@@ -104,8 +106,9 @@ struct Streak {
     has_tripped: bool,
     failed: Targets,
     overdue: Targets,
-    /// The origin is unreachable, has long been silent, or has asked for a pause.
+    /// The origin is unreachable, or has long been silent.
     concerns_every_url: bool,
+    has_asked_for_pause: bool,
     /// A URL that had not failed before has been sent as a probe.
     has_tried_another_url: bool,
     began: Instant,
@@ -130,7 +133,7 @@ struct Targets(VecDeque<Target>);
 
 impl Breaker {
     pub fn admit(&mut self, target: Target, fallback: Fallback, now: Instant) -> Admission {
-        if let Some(until) = self.paused_until(target, now) {
+        if let Some(until) = self.end_of_pause(target, now) {
             return Admission::Hold { retry_in: until - now };
         }
         match self.streak.as_mut().filter(|streak| streak.is_current(now)) {
@@ -141,8 +144,15 @@ impl Breaker {
 
     /// Whether a stale copy should stand in without waiting for the origin.
     pub fn expects_failure(&self, target: Target, now: Instant) -> bool {
-        self.paused_until(target, now).is_some()
+        self.end_of_pause(target, now).is_some()
             || self.streak_at(now).is_some_and(|streak| streak.holds(target, Fallback::StaleCopy))
+    }
+
+    /// For how long a request with no stale copy is held back, if it is. It is never made a probe.
+    pub fn holds_for(&self, target: Target, now: Instant) -> Option<Duration> {
+        let streak = self.streak_at(now).filter(|streak| streak.holds(target, Fallback::Error));
+        let until = self.end_of_pause(target, now).or(streak.map(|streak| streak.next_probe))?;
+        (now < until).then(|| until - now)
     }
 
     /// `admission` is what [`Self::admit`] has said about the request.
@@ -178,8 +188,7 @@ impl Breaker {
     }
 
     pub fn state(&self, now: Instant) -> State {
-        let is_paused =
-            self.pause.is_some_and(|pause| now < pause.until && !pause.is_for_target_only);
+        let is_paused = self.paused_until.is_some_and(|until| now < until);
         match self.streak_at(now) {
             _ if is_paused => State::Open,
             Some(streak) if streak.fails_everywhere() => State::Open,
@@ -192,23 +201,24 @@ impl Breaker {
     fn note_success(&mut self, target: Target, now: Instant) {
         self.streak = None;
         self.last_success = Some(now);
-        self.pause.take_if(|pause| pause.target == target && pause.until <= now);
+        self.pauses.retain(|pause| pause.target != target || now < pause.until);
     }
 
     fn note_pause(&mut self, target: Target, until: Instant, now: Instant) {
         // The origin has served other URLs since this one last asked for a pause, but not this one.
-        let is_for_target_only = self.pause.is_some_and(|earlier| {
-            let has_recovered = self.last_success.is_some_and(|at| at >= earlier.until);
-            earlier.target == target && (earlier.is_for_target_only || has_recovered)
+        let is_for_target_only = self.pause_of(target).is_some_and(|earlier| {
+            earlier.is_for_target_only || self.last_success.is_some_and(|at| at >= earlier.until)
         });
-        let running = self.pause.filter(|earlier| !earlier.is_for_target_only);
-        let until = running.map_or(until, |earlier| earlier.until.max(until));
-        self.pause = Some(Pause { until, target, is_for_target_only });
+        self.pauses.retain(|earlier| earlier.target != target);
+        self.pauses.push_front(Pause { until, target, is_for_target_only });
+        self.pauses.truncate(REMEMBERED_TARGETS);
 
-        let streak = self.extend_streak(now);
-        streak.add_failure(target, now);
+        self.extend_streak(now).add_failure(target, now);
         if !is_for_target_only {
-            streak.concerns_every_url = true;
+            let until = self.paused_until.map_or(until, |earlier| earlier.max(until));
+            self.paused_until = Some(until);
+            let streak = self.extend_streak(now);
+            streak.has_asked_for_pause = true;
             streak.next_probe = until;
             streak.latest = until;
         }
@@ -228,9 +238,13 @@ impl Breaker {
         self.streak.as_ref().filter(|streak| streak.is_current(now))
     }
 
-    fn paused_until(&self, target: Target, now: Instant) -> Option<Instant> {
-        let pause = self.pause.filter(|pause| now < pause.until)?;
-        (!pause.is_for_target_only || pause.target == target).then_some(pause.until)
+    fn end_of_pause(&self, target: Target, now: Instant) -> Option<Instant> {
+        let own = self.pause_of(target).map(|pause| pause.until);
+        self.paused_until.max(own).filter(|&until| now < until)
+    }
+
+    fn pause_of(&self, target: Target) -> Option<&Pause> {
+        self.pauses.iter().find(|pause| pause.target == target)
     }
 }
 
@@ -242,6 +256,7 @@ impl Streak {
             failed: Targets::default(),
             overdue: Targets::default(),
             concerns_every_url: false,
+            has_asked_for_pause: false,
             has_tried_another_url: false,
             began: now,
             latest: now,
@@ -260,6 +275,8 @@ impl Streak {
         let turn = self.next_probe + handicap;
         if now >= turn {
             self.probe = Some(now);
+            // It may hang for longer than failures are remembered.
+            self.latest = self.latest.max(now);
             self.next_probe = now + PROBE_TIMEOUT;
             self.has_tried_another_url |= may_be_few_urls && !has_failed;
             return Admission::Probe;
@@ -268,6 +285,8 @@ impl Streak {
         let worth_waiting_until = match self.probe {
             _ if fallback == Fallback::StaleCopy => None,
             Some(sent) => Some(sent + PROBE_WAIT),
+            // Its client may have come back just when it was told to.
+            None if self.has_asked_for_pause && now >= self.next_probe => Some(turn),
             None => (may_be_few_urls && !has_failed && !self.has_tried_another_url).then_some(turn),
         };
         match worth_waiting_until {
@@ -284,11 +303,13 @@ impl Streak {
     }
 
     fn holds_any(&self) -> bool {
-        self.concerns_every_url || self.has_tripped || !self.overdue.0.is_empty()
+        self.fails_everywhere() || self.has_tripped || !self.overdue.0.is_empty()
     }
 
     fn fails_everywhere(&self) -> bool {
-        self.concerns_every_url || (self.has_tripped && self.failed.0.len() >= MAX_FAILED_TARGETS)
+        self.concerns_every_url
+            || self.has_asked_for_pause
+            || (self.has_tripped && self.failed.0.len() >= MAX_FAILED_TARGETS)
     }
 
     fn is_silent(&self) -> bool {

@@ -110,9 +110,14 @@ async fn retry_after_is_shared_and_honoured_even_across_a_reload() -> Result<()>
 }
 
 #[tokio::test]
-async fn one_clients_quota_shuts_nobody_else_out() -> Result<()> {
+async fn neither_one_clients_quota_nor_a_refused_write_shuts_others_out() -> Result<()> {
     let origin = Origin::start(async |seen| match seen.header("authorization") {
-        None if seen.method == "GET" => Reply::text("fine"),
+        None | Some("Bearer modest") if seen.method == "GET" && seen.path != "/limited" => {
+            Reply::text("fine")
+        }
+        _ if seen.method == "POST" => {
+            Reply::text("read-only").status(503).header("retry-after", 300)
+        }
         _ => Reply::text("").status(429).header("retry-after", 300),
     })
     .await?;
@@ -124,6 +129,11 @@ async fn one_clients_quota_shuts_nobody_else_out() -> Result<()> {
     }
     assert_eq!(node.get("/0").await?.text(), "fine");
     assert_eq!(origin.fetches(), 21);
+
+    // Nor does the quota of anonymous clients apply to one that logs in.
+    assert_eq!(node.get("/limited").await?.status, 429);
+    assert_eq!(node.get("/0").await?.status, 429);
+    assert_eq!(node.get("/0").header("authorization", "Bearer modest").await?.text(), "fine");
     Ok(())
 }
 
@@ -208,15 +218,18 @@ async fn a_stale_copy_stands_in_for_a_hung_origin_and_the_refresh_goes_on() -> R
 #[tokio::test]
 async fn a_stale_copy_stands_in_for_an_origin_that_stalls_or_breaks_off_after_its_head()
 -> Result<()> {
-    let origin = Origin::start(async |seen| match (seen.number % 2, seen.path.as_str()) {
-        (1, _) => Reply::text("old").cache_control(MAY_STAND_IN),
-        (_, "/cut") => Reply::text("a new page").max_age(600).cut_at(3),
-        _ => Reply::text("a new page").max_age(600).pause_at(3, &Gate::default()),
+    let origin = Origin::start(async |seen| {
+        let new = Reply::text("a new page").header("etag", "\"2\"").max_age(600);
+        match (seen.header("if-none-match"), seen.path.as_str()) {
+            (None, _) => Reply::text("old").header("etag", "\"1\"").cache_control(MAY_STAND_IN),
+            (_, "/cut") => new.cut_at(3),
+            _ => new.pause_at(3, &Gate::default()),
+        }
     })
     .await?;
     let plan = Cluster::before(&origin).site("rules", "[{stale_after='500ms'}]");
     let cluster = plan.start(1).await?;
-    for (path, fetches) in [("/cut", 2), ("/stalled", 4)] {
+    for (path, fetches) in [("/cut", 3), ("/stalled", 5)] {
         cluster.node(0).get(path).await?;
         assert_eq!(cluster.node(0).get(path).await?.text(), "old", "{path}");
         eventually("the origin is asked", async || Ok(origin.fetches() == fetches)).await?;

@@ -122,16 +122,21 @@ fn retry_after_is_honoured_to_its_end_but_for_ten_minutes_at_most() {
 }
 
 #[test]
-fn a_url_that_keeps_asking_for_a_pause_gets_one_of_its_own() {
+fn urls_that_keep_asking_for_a_pause_get_one_of_their_own() {
     let pause = Event::RetryAfter(120 * SECOND);
-    let mut story = Story::after([1], pause);
-    story.now += 120 * SECOND;
-    assert_eq!(story.admit(2), Admission::Probe);
-    story.note(2, Admission::Probe, Event::Success);
-
-    story.note(1, Admission::Send, pause);
-    assert_eq!(story.admit(1), Admission::Hold { retry_in: 120 * SECOND });
-    assert_eq!(story.admit(2), Admission::Send);
+    let mut story = Story::new();
+    for url in [1, 2] {
+        story.note(url, Admission::Send, pause);
+        story.now += 120 * SECOND;
+        assert_eq!(story.admit(url), Admission::WaitUntil(story.now + SECOND));
+        assert_eq!(story.admit(9), Admission::Probe);
+        story.note(9, Admission::Probe, Event::Success);
+    }
+    for url in [1, 2] {
+        story.note(url, Admission::Send, pause);
+        assert_eq!(story.admit(url), Admission::Hold { retry_in: 120 * SECOND });
+        assert_eq!(story.admit(9), Admission::Send);
+    }
 }
 
 #[test]
@@ -165,7 +170,10 @@ fn a_probe_that_hangs_holds_up_the_next_for_five_seconds() {
     story.now += 4 * SECOND;
     assert_eq!(story.admit(1), Admission::Hold { retry_in: SECOND });
     story.now += SECOND;
-    assert_eq!(story.admit(1), Admission::Probe);
+    for _ in 0..30 {
+        assert_eq!(story.admit(1), Admission::Probe);
+        story.now += 5 * SECOND;
+    }
 }
 
 #[test]

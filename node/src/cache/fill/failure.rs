@@ -6,8 +6,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, Response, StatusCode, header};
-use shoal_policy::cache::{ReplyKind, StrongValidator, fields, retry_after};
+use http::{HeaderMap, HeaderName, Response, StatusCode, header};
+use shoal_policy::cache::{ReplyKind, Requester, fields, retry_after};
 use shoal_storage::CHUNK;
 use tokio::time::timeout;
 
@@ -34,9 +34,13 @@ pub(crate) enum SharedFailure {
 
 impl SharedFailure {
     /// What can be shared of a reply without reading its body.
-    pub(super) fn of_head(status: StatusCode, headers: &HeaderMap, is_anonymous: bool) -> Self {
-        let is_own_quota = status == StatusCode::TOO_MANY_REQUESTS && !is_anonymous;
-        if ReplyKind::of(status, headers) != ReplyKind::Failure || is_own_quota {
+    pub(super) fn of_head(status: StatusCode, headers: &HeaderMap, requester: Requester) -> Self {
+        let is_own_fault = match status {
+            StatusCode::TOO_MANY_REQUESTS => requester != Requester::default(),
+            StatusCode::INTERNAL_SERVER_ERROR => requester.authorized,
+            _ => false,
+        };
+        if ReplyKind::of(status, headers) != ReplyKind::Failure || is_own_fault {
             return Self::NotShared;
         }
         let summary = HttpError::new(status, format!("the origin answered {}", status.as_u16()));
@@ -67,15 +71,19 @@ impl SharedFailure {
             Ok(Err(_)) | Err(_) => {
                 let broken =
                     || HttpError::new(StatusCode::BAD_GATEWAY, "the origin's reply broke off");
-                let summary = Self::of_head(reply.status(), reply.headers(), true).response();
+                let summary = Self::of_head(reply.status(), reply.headers(), request.requester())
+                    .response_to(request);
                 *reply = summary.unwrap_or_else(|| broken().into_response());
             }
         }
         None
     }
 
-    pub(in crate::cache) fn response(self) -> Option<Response<Body>> {
+    /// `None` if the request must ask for itself.
+    pub(in crate::cache) fn response_to(self, request: &CacheRequest) -> Option<Response<Body>> {
         match self {
+            // A notice in place of a package may be a login page, which a client with cookies is spared.
+            Self::Page(page) if page.status().is_success() && !request.is_anonymous() => None,
             Self::Page(page) => Some(Response::clone(&page).map(Body::Whole)),
             Self::Summary(summary) => Some(summary.into_response()),
             Self::NotShared => None,
@@ -87,24 +95,25 @@ impl Fetched {
     /// Keeps a small body back until it is all here. Until then a stale entry can still stand in,
     /// should the origin stall or break off after its head.
     pub(super) async fn wait_for_small_body(&mut self) -> Result<(), OriginError> {
-        let can_resume = StrongValidator::of(self.response.headers()).is_some();
         let body = self.response.body_mut();
         if body.left().is_some_and(|length| length > CHUNK) {
             return Ok(());
         }
-        let has_come = body.peek(CHUNK as usize).await.is_some();
-        if has_come || can_resume { Ok(()) } else { Err(OriginError::BrokeOff) }
+        body.peek(CHUNK as usize).await.map(drop).ok_or(OriginError::BrokeOff)
     }
 }
 
 fn is_for_anybody(status: StatusCode, headers: &HeaderMap) -> bool {
-    let is_private = fields::members(headers, &header::CACHE_CONTROL)
+    let is_private = [header::CACHE_CONTROL, HeaderName::from_static("cdn-cache-control")]
+        .iter()
+        .flat_map(|name| fields::members(headers, name))
         .any(|directive| directive.to_ascii_lowercase().starts_with(b"private"));
     let is_encoded = headers.contains_key(header::CONTENT_ENCODING);
     let varies = fields::members(headers, &header::VARY)
         .any(|name| !name.eq_ignore_ascii_case(b"accept-encoding"));
-    let is_part = status == StatusCode::PARTIAL_CONTENT;
-    !(is_private || is_encoded || varies || is_part || headers.contains_key(header::SET_COOKIE))
+    let is_for_request = ReplyKind::of(status, headers) == ReplyKind::AboutRequest;
+    let sets_cookie = headers.contains_key(header::SET_COOKIE);
+    !(is_private || is_encoded || varies || is_for_request || sets_cookie)
 }
 
 #[cfg(test)]
@@ -117,6 +126,7 @@ mod tests {
             ("cache-control", "no-store", true),
             ("vary", "Accept-Encoding", true),
             ("cache-control", "no-cache, Private", false),
+            ("cdn-cache-control", "private", false),
             ("set-cookie", "a=1", false),
             ("vary", "X-Api-Key", false),
             ("content-encoding", "gzip", false),

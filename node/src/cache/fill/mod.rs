@@ -101,7 +101,10 @@ impl Fill {
             self.stale.get_or_insert(copy.candidate);
         }
         let mut filled = self.ask_origin(&hold).await;
-        if matches!(filled.outcome, FillOutcome::Erred(_))
+        if matches!(filled.outcome, FillOutcome::NoAnswer(OriginError::BrokeOff)) {
+            // In place of the resume that a download would have tried.
+            filled = Box::pin(self.ask_origin(&hold)).await;
+        } else if matches!(filled.outcome, FillOutcome::Erred(_))
             && self.lock.as_ref().is_some_and(CacheLock::has_followers)
         {
             filled = Box::pin(self.fail_for_all(filled, &hold)).await;

@@ -74,7 +74,7 @@ impl Filled {
             FillOutcome::Erred(SharedFailure::of_head(
                 message.status(),
                 message.headers(),
-                request.is_anonymous(),
+                request.requester(),
             ))
         } else {
             FillOutcome::Unshareable

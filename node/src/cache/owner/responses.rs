@@ -68,7 +68,7 @@ impl Owner {
             }
             FillOutcome::AlreadyHere => None,
             FillOutcome::Erred(failure) => {
-                let Some(message) = failure.response() else {
+                let Some(message) = failure.response_to(&self.request) else {
                     self.rounds.go_alone();
                     return None;
                 };

@@ -27,7 +27,7 @@ const STREAMS: u32 = 256;
 const STREAM_WINDOW: u32 = 256 << 10;
 /// Room for every stream's window, so that uploads which the origin is slow to take hold up no other.
 const CONNECTION_WINDOW: u32 = STREAM_WINDOW * (STREAMS + 1);
-/// At a stop, how long a connection with no streams waits for its client to acknowledge GOAWAY.
+/// How long a connection with no streams waits for its client to take or acknowledge GOAWAY.
 const GOAWAY_GRACE: Duration = Duration::from_secs(1);
 /// At a stop, a client that has sent nothing for so long is taken to have finished.
 const SILENCE: Duration = Duration::from_secs(5);
@@ -64,7 +64,7 @@ pub(super) async fn serve<T: ClientStream>(context: ConnectionContext, socket: S
     match stopping.unless(connection.accept()).await {
         Some(End::Closed) => {}
         Some(End::Idle) => {
-            connection.say_goodbye().await;
+            let _ = timeout(GOAWAY_GRACE, connection.say_goodbye()).await;
             lingering_close(&mut connection.cork, &[]).await;
         }
         None => {
@@ -104,10 +104,11 @@ impl<T: ClientStream> Connection<T> {
     }
 
     /// GOAWAY names the last stream, so a client can safely repeat a request that crosses it.
+    /// This also waits for the end of the last response to be written.
     async fn say_goodbye(&mut self) {
         self.h2.abrupt_shutdown(Reason::NO_ERROR);
         let closed = poll_fn(|cx| self.h2.poll_closed(cx));
-        let _ = timeout(GOAWAY_GRACE, self.cork.around(closed)).await;
+        self.cork.around(closed).await;
     }
 }
 

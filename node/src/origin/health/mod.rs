@@ -84,10 +84,7 @@ impl OriginHealth {
             match admission {
                 Admission::Send | Admission::Probe => return Ok(self.attempt(target, admission)),
                 Admission::WaitUntil(end) => drop(timeout_at(end.into(), has_ended).await),
-                Admission::Hold { retry_in } => {
-                    self.metrics.count_held_back();
-                    return Err(OriginError::HeldBack(self.held_back(retry_in)));
-                }
+                Admission::Hold { retry_in } => return Err(self.hold_back(retry_in)),
             }
         }
     }
@@ -95,6 +92,14 @@ impl OriginHealth {
     /// For a request that is sent whatever the breaker's state.
     pub(super) fn observe(&self, target: Target) -> Attempt<'_> {
         self.attempt(target, Admission::Send)
+    }
+
+    pub(super) fn holds_for(&self, target: Target) -> Option<Duration> {
+        self.tracked.lock().breaker.holds_for(target, Instant::now())
+    }
+
+    pub(super) fn last_cause(&self) -> Option<OriginCause> {
+        self.tracked.lock().last_failure.as_ref().map(|(trouble, _)| trouble.cause)
     }
 
     /// How a request for `target` would fail, if it is not worth waiting for.
@@ -140,14 +145,15 @@ impl OriginHealth {
         Attempt { health: self, target, admission, sent: Instant::now() }
     }
 
-    fn held_back(&self, retry_in: Duration) -> HeldBack {
+    pub(super) fn hold_back(&self, retry_in: Duration) -> OriginError {
+        self.metrics.count_held_back();
         let last = self.tracked.lock().last_failure.clone().map(|(trouble, _)| trouble);
-        HeldBack {
+        OriginError::HeldBack(HeldBack {
             status: last.as_ref().map_or(StatusCode::SERVICE_UNAVAILABLE, |last| last.status),
             failure: last.as_ref().map_or(Failure::Unreachable, Trouble::failure),
             last_error: last.map(|last| last.text).unwrap_or_default(),
             retry_in,
-        }
+        })
     }
 
     fn write_log(&self, line: Line, cause: &str) {

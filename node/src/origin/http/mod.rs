@@ -23,8 +23,14 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri, header};
 use replay::ReplayableBody;
 use sending::breaker_target;
 use server::{Failover, Servers};
-use shoal_policy::cache::{Failure, fields};
-use tokio::{sync::Semaphore, time::timeout};
+use shoal_policy::{
+    breaker::Target,
+    cache::{Failure, fields},
+};
+use tokio::{
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::timeout,
+};
 pub(crate) use webhook::post_json;
 
 use super::{Origin, OriginHealth, OriginRequest, VIA, error::OriginError, urls::OriginUrls};
@@ -71,15 +77,12 @@ impl Origin for HttpOrigin {
 
     /// Only if no server is left to try. One that answers with errors says more than a silent one.
     fn expected_failure(&self, target: &str) -> Option<Failure> {
-        if let Some(uri) = linked_url(target) {
-            let uri = uri.ok()?;
-            return self.servers.health_of(&uri).expected_failure(breaker_target(&uri));
+        let mut expected = None;
+        for (health, target) in self.candidates(target) {
+            let failure = health.expected_failure(target)?;
+            expected = expected.filter(|&earlier| earlier == Failure::Error).or(Some(failure));
         }
-        self.servers.own.iter().try_fold(Failure::Unreachable, |so_far, server| {
-            let failure =
-                server.health.expected_failure(breaker_target(&server.url.uri(target)?))?;
-            Some(if so_far == Failure::Error { so_far } else { failure })
-        })
+        expected
     }
 
     fn health(&self) -> Vec<Arc<OriginHealth>> {
@@ -114,10 +117,7 @@ impl HttpOrigin {
     }
 
     async fn exchange(&self, request: OriginRequest<'_>) -> Result<Response<Body>, OriginError> {
-        let Ok(Ok(slot)) = timeout(QUEUE_TIMEOUT, self.fetch_slots.clone().acquire_owned()).await
-        else {
-            return Err(OriginError::TooManyFetches);
-        };
+        let slot = self.take_slot(&request).await?;
         let OriginRequest { method, target, mut headers, body, is_read, stale_after, interim } =
             request;
         headers.append(header::VIA, VIA);
@@ -145,6 +145,41 @@ impl HttpOrigin {
         Ok(response.map(|body| counted(body.with_timeout(max_pause, slot))))
     }
 
+    /// A hung origin keeps the slots, and a read that would be held back need not wait to hear that.
+    async fn take_slot(
+        &self,
+        request: &OriginRequest<'_>,
+    ) -> Result<OwnedSemaphorePermit, OriginError> {
+        if let Ok(slot) = self.fetch_slots.clone().try_acquire_owned() {
+            return Ok(slot);
+        }
+        let holds = self
+            .candidates(request.target)
+            .into_iter()
+            .map(|(health, target)| health.holds_for(target).map(|retry_in| (health, retry_in)));
+        let all_hold = holds.collect::<Option<Vec<_>>>().filter(|_| request.is_read);
+        if let Some((health, retry_in)) = all_hold.iter().flatten().min_by_key(|(_, wait)| *wait) {
+            return Err(health.hold_back(*retry_in));
+        }
+        let waited = timeout(QUEUE_TIMEOUT, self.fetch_slots.clone().acquire_owned()).await;
+        waited.ok().and_then(Result::ok).ok_or(OriginError::TooManyFetches)
+    }
+
+    /// The servers that `target` may be asked of, each with what its breaker calls it.
+    fn candidates(&self, target: &str) -> Vec<(Arc<OriginHealth>, Target)> {
+        if let Some(uri) = linked_url(target) {
+            return uri
+                .iter()
+                .map(|uri| (self.servers.health_of(uri), breaker_target(uri)))
+                .collect();
+        }
+        let own = self.servers.own.iter();
+        own.filter_map(|server| {
+            Some((server.health.clone(), breaker_target(&server.url.uri(target)?)))
+        })
+        .collect()
+    }
+
     /// Tries the servers in order, those that failed lately last.
     async fn first_answer(
         &self,
@@ -161,7 +196,7 @@ impl HttpOrigin {
             let uri = server.url.uri(target).ok_or(OriginError::BadUrl)?;
             let answer = self.send_watched(&server.health, &uri, fetch).await;
             let failover =
-                Failover::after(answer.as_ref().map(Response::status), fetch.request.is_read);
+                Failover::after(answer.as_ref().map(Response::status), fetch.request.kind());
             let was_asked = !matches!(answer, Err(OriginError::HeldBack(_)));
             if failover != Failover::Answered && was_asked {
                 server.mark_down(Instant::now());
@@ -171,7 +206,7 @@ impl HttpOrigin {
             if answer.is_ok() || best.as_ref().is_err_and(|error| !has_erred(error)) {
                 best = answer.map(|response| (uri, response));
             }
-            if failover != Failover::TryNext || !fetch.request.body.can_repeat() {
+            if failover != Failover::TryNext || !fetch.request.body.take_back() {
                 break;
             }
         }

@@ -15,6 +15,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Fetch, HttpOrigin, client::ReplayableRequest, credentials, framing, trouble};
 use crate::{
+    base::metrics::OriginCause,
     message::body::Body,
     origin::{error::OriginError, health::OriginHealth},
 };
@@ -38,10 +39,12 @@ impl HttpOrigin {
     ) -> Result<Response<Body>, OriginError> {
         let request = &fetch.request;
         let target = breaker_target(uri);
-        let attempt = match (request.is_read, fetch.stale_after) {
-            (false, _) => health.observe(target),
-            (true, Some(_)) => health.admit(target, Fallback::StaleCopy).await?,
-            (true, None) => health.admit(target, Fallback::Error).await?,
+        let has_own_quota = request.headers.contains_key(header::AUTHORIZATION)
+            && health.last_cause() == Some(OriginCause::RateLimited);
+        let attempt = match fetch.stale_after {
+            _ if !request.is_read || has_own_quota => health.observe(target),
+            Some(_) => health.admit(target, Fallback::StaleCopy).await?,
+            None => health.admit(target, Fallback::Error).await?,
         };
 
         let mut sending = pin!(self.send_to(uri, request));
@@ -56,16 +59,8 @@ impl HttpOrigin {
             },
         };
 
-        let has = |name| request.headers.contains_key(name);
-        let is_personal = !request.is_read || has(header::AUTHORIZATION) || has(header::COOKIE);
-        let trouble = match &answer {
-            Ok(response) => {
-                let now = SystemTime::now();
-                trouble::of_answer(response.status(), response.headers(), is_personal, now)
-            }
-            Err(error) => trouble::of_error(error),
-        };
-        match trouble {
+        let result = answer.as_ref().map(|response| (response.status(), response.headers()));
+        match trouble::of(result, request.kind(), SystemTime::now()) {
             Some(trouble) => attempt.fail(trouble),
             None if answer.is_ok() => attempt.succeed(),
             None => attempt.abandon(),
@@ -112,7 +107,7 @@ impl HttpOrigin {
         let token = self.tokens.as_ref().and_then(|tokens| tokens.get(uri.path()));
         let response = send_with(token.or_else(|| self.credentials.clone())).await?;
         match self.exchange_token(uri, response.status(), response.headers()).await? {
-            Some(token) if request.body.can_repeat() => send_with(Some(token)).await,
+            Some(token) if request.body.take_back() => send_with(Some(token)).await,
             _ => Ok(response),
         }
     }

@@ -10,6 +10,7 @@ use http::{StatusCode, Uri};
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
 
+use super::client::RequestKind;
 use crate::origin::{
     error::OriginError,
     health::OriginHealth,
@@ -108,12 +109,12 @@ impl Server {
 }
 
 impl Failover {
-    pub(super) fn after(answer: Result<StatusCode, &OriginError>, is_read: bool) -> Self {
+    pub(super) fn after(answer: Result<StatusCode, &OriginError>, kind: RequestKind) -> Self {
         match answer {
-            Ok(StatusCode::TOO_MANY_REQUESTS) if is_read => Self::TryNext,
+            Ok(StatusCode::TOO_MANY_REQUESTS) if kind == RequestKind::SharedRead => Self::TryNext,
             Ok(status) if !matches!(status.as_u16(), 502..=504) => Self::Answered,
             Err(error) if !error.may_have_been_sent() => Self::TryNext,
-            _ if is_read => Self::TryNext,
+            _ if kind != RequestKind::Write => Self::TryNext,
             _ => Self::GiveUp,
         }
     }
@@ -137,8 +138,8 @@ mod tests {
             (Err(&unsent), Failover::TryNext, Failover::TryNext),
             (Err(&sent), Failover::TryNext, Failover::GiveUp),
         ] {
-            assert_eq!(Failover::after(answer, true), after_read, "{answer:?}");
-            assert_eq!(Failover::after(answer, false), after_write, "{answer:?}");
+            assert_eq!(Failover::after(answer, RequestKind::SharedRead), after_read, "{answer:?}");
+            assert_eq!(Failover::after(answer, RequestKind::Write), after_write, "{answer:?}");
         }
     }
 

@@ -8,6 +8,7 @@ use shoal_policy::{
     cache::{ReplyKind, retry_after},
 };
 
+use super::client::RequestKind;
 use crate::{
     base::metrics::OriginCause,
     origin::{
@@ -16,27 +17,34 @@ use crate::{
     },
 };
 
-/// `None` for an answer that shows the origin to be at work.
+/// `None` if the result does not count against the origin.
 ///
-/// A request `is_personal` if it is a write, or has a client's login or cookies. One client's quota,
-/// or its bad input, must not shut the origin off for all.
-pub(super) fn of_answer(
-    status: StatusCode,
-    headers: &HeaderMap,
-    is_personal: bool,
+/// One client's quota or bad input must not shut the origin off for all, nor must its being
+/// read-only. Such failures are reported, but the breaker draws nothing from them.
+pub(super) fn of(
+    result: Result<(StatusCode, &HeaderMap), &OriginError>,
+    kind: RequestKind,
     now: SystemTime,
 ) -> Option<Trouble> {
+    let trouble =
+        result.map_or_else(of_error, |(status, headers)| of_answer(status, headers, now))?;
+    let concerns_all = match kind {
+        RequestKind::SharedRead => true,
+        RequestKind::PersonalRead => !matches!(trouble.status.as_u16(), 429 | 500),
+        RequestKind::Write => trouble.event == Event::Unreachable,
+    };
+    Some(if concerns_all { trouble } else { Trouble { event: Event::Inconclusive, ..trouble } })
+}
+
+/// `None` for an answer that shows the origin to be at work.
+fn of_answer(status: StatusCode, headers: &HeaderMap, now: SystemTime) -> Option<Trouble> {
     // 501 and 505 say that the origin does not do what this request asks.
     if ReplyKind::of(status, headers) != ReplyKind::Failure || matches!(status.as_u16(), 501 | 505)
     {
         return None;
     }
     let pause = retry_after(headers, now).filter(|_| matches!(status.as_u16(), 429 | 503));
-    let event = match (status.as_u16(), pause) {
-        (429 | 500, _) if is_personal => Event::Inconclusive,
-        (_, Some(pause)) => Event::RetryAfter(pause),
-        _ => Event::Failure,
-    };
+    let event = pause.map_or(Event::Failure, Event::RetryAfter);
     let is_rate_limit = status == StatusCode::TOO_MANY_REQUESTS;
     let asked = pause.map(|pause| format!(" with Retry-After: {}", pause.as_secs()));
     Some(Trouble {
@@ -48,7 +56,7 @@ pub(super) fn of_answer(
 }
 
 /// `None` if the fault is not the origin's.
-pub(super) fn of_error(error: &OriginError) -> Option<Trouble> {
+fn of_error(error: &OriginError) -> Option<Trouble> {
     let (cause, event) = match error {
         OriginError::Connect(stage, _) => {
             let cause = match stage {
@@ -84,27 +92,28 @@ pub(super) fn of_error(error: &OriginError) -> Option<Trouble> {
 mod tests {
     use std::time::Duration;
 
-    use super::*;
+    use super::{RequestKind::*, *};
 
     #[test]
     fn only_an_answer_that_concerns_all_clients_counts_against_the_origin() {
         let minute = Some(Event::RetryAfter(Duration::from_secs(60)));
-        for (status, pause, is_personal, event) in [
-            (404, "", false, None),
-            (501, "", false, None),
-            (500, "60", false, Some(Event::Failure)),
-            (503, "soon", false, Some(Event::Failure)),
-            (503, "0", false, Some(Event::Failure)),
-            (503, "60", true, minute),
-            (429, "60", false, minute),
-            (429, "Thu, 01 Jan 1970 00:01:00 GMT", false, minute),
-            (429, "60", true, Some(Event::Inconclusive)),
-            (500, "", true, Some(Event::Inconclusive)),
+        for (status, pause, kind, event) in [
+            (404, "", SharedRead, None),
+            (501, "", SharedRead, None),
+            (500, "60", SharedRead, Some(Event::Failure)),
+            (503, "soon", SharedRead, Some(Event::Failure)),
+            (503, "0", SharedRead, Some(Event::Failure)),
+            (503, "60", PersonalRead, minute),
+            (503, "60", Write, Some(Event::Inconclusive)),
+            (429, "60", SharedRead, minute),
+            (429, "Thu, 01 Jan 1970 00:01:00 GMT", SharedRead, minute),
+            (429, "60", PersonalRead, Some(Event::Inconclusive)),
+            (500, "", PersonalRead, Some(Event::Inconclusive)),
         ] {
             let headers =
                 [(http::header::RETRY_AFTER, pause.parse().unwrap())].into_iter().collect();
             let status = StatusCode::from_u16(status).unwrap();
-            let trouble = of_answer(status, &headers, is_personal, SystemTime::UNIX_EPOCH);
+            let trouble = of(Ok((status, &headers)), kind, SystemTime::UNIX_EPOCH);
             assert_eq!(trouble.map(|trouble| trouble.event), event, "{status} {pause}");
         }
     }

@@ -64,6 +64,8 @@ struct Load {
 pub(super) struct Stream {
     connection: Arc<Connection>,
     is_large: bool,
+    /// Since when it has waited for its response.
+    unanswered_since: Option<Instant>,
 }
 
 impl Connection {
@@ -113,7 +115,7 @@ impl Connection {
 
     pub(super) fn reserve(self: &Arc<Self>) -> Stream {
         self.load.lock().streams += 1;
-        Stream { connection: self.clone(), is_large: false }
+        Stream { connection: self.clone(), is_large: false, unanswered_since: Some(Instant::now()) }
     }
 
     fn retire(&self) {
@@ -122,11 +124,12 @@ impl Connection {
 }
 
 impl Stream {
-    /// `request` has a whole URL.
+    /// `request` has a whole URL. The origin may leave its body untaken for `max_pause`.
     pub(super) async fn send(
         self,
         request: Request<Body>,
         interim: &InterimSender,
+        max_pause: Duration,
     ) -> Result<Response<Body>, Failed> {
         let is_head = request.method() == Method::HEAD;
         let (head, body) = split(request)?;
@@ -139,13 +142,17 @@ impl Stream {
 
         let (report, broken) = oneshot::channel();
         let upload = has_body.then(|| {
-            AbortOnDropHandle::new(tokio::spawn(upload(Outgoing::new(outgoing, body), report)))
+            AbortOnDropHandle::new(tokio::spawn(upload(
+                Outgoing::new(outgoing, body),
+                report,
+                max_pause,
+            )))
         });
         let mut answer = pin!(final_head(response, interim));
         let answer = match timeout(SUSPICION, &mut answer).await {
             Ok(answer) => answer,
             Err(_) => {
-                // An upload may rightly take any time.
+                // An upload may rightly take any time. It counts only if it ends with no answer.
                 if !has_body {
                     self.connection.retire();
                 }
@@ -174,6 +181,7 @@ impl Stream {
     }
 
     fn with_body(mut self, response: Response<RecvStream>, is_head: bool) -> Response<Body> {
+        self.unanswered_since = None;
         let (head, mut incoming) = response.into_parts();
         let has_none =
             is_head || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
@@ -204,6 +212,7 @@ impl Drop for Stream {
         load.streams -= 1;
         load.large_bodies -= usize::from(self.is_large);
         load.last_used = Instant::now();
+        load.is_retired |= self.unanswered_since.is_some_and(|since| since.elapsed() > SUSPICION);
     }
 }
 
@@ -237,11 +246,11 @@ async fn final_head(
     .await
 }
 
-async fn upload(mut outgoing: Outgoing, broken: oneshot::Sender<BodyError>) {
+async fn upload(mut outgoing: Outgoing, broken: oneshot::Sender<BodyError>, max_pause: Duration) {
     while let Ok(next) = poll_fn(|cx| outgoing.poll_body(cx)).await {
         match next {
             Ok(piece) => {
-                if !matches!(outgoing.send(piece).await, Ok(false)) {
+                if !matches!(timeout(max_pause, outgoing.send(piece)).await, Ok(Ok(false))) {
                     return;
                 }
             }

@@ -52,6 +52,15 @@ pub(super) struct ReplayableRequest {
     pub(super) interim: InterimSender,
 }
 
+/// Whom the answer to a request concerns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum RequestKind {
+    SharedRead,
+    /// It has a client's login or cookies.
+    PersonalRead,
+    Write,
+}
+
 /// Why one attempt brought no response.
 struct Failed {
     error: OriginError,
@@ -106,8 +115,7 @@ impl Client {
                 Fault::NeedsHttp1 => host.require_http1(),
                 Fault::Unprocessed | Fault::Other => {}
             }
-            if !fault.allows_retry(request.is_read, is_new, attempts) || !request.body.can_repeat()
-            {
+            if !fault.allows_retry(request.is_read, is_new, attempts) || !request.body.take_back() {
                 return Err(error);
             }
             retry = Some(Retry { failed: Instant::now() });
@@ -136,7 +144,9 @@ impl Client {
                     host.put_back_when_ready(connection);
                     Ok(response)
                 }
-                Connection::Http2(stream) => stream.send(message, &request.interim).await,
+                Connection::Http2(stream) => {
+                    stream.send(message, &request.interim, self.response_timeout).await
+                }
             }
         });
         loop {
@@ -154,6 +164,15 @@ impl Client {
 }
 
 impl ReplayableRequest {
+    pub(super) fn kind(&self) -> RequestKind {
+        let has = |name| self.headers.contains_key(name);
+        match (self.is_read, has(header::AUTHORIZATION) || has(header::COOKIE)) {
+            (false, _) => RequestKind::Write,
+            (true, true) => RequestKind::PersonalRead,
+            (true, false) => RequestKind::SharedRead,
+        }
+    }
+
     /// One that no client is waiting for.
     pub(super) fn own(method: Method, headers: HeaderMap, body: Body) -> Self {
         Self {

@@ -9,6 +9,7 @@ use std::{
 
 use parking_lot::Mutex;
 use quick_cache::sync::Cache;
+use tokio::time::timeout;
 
 use super::{
     connector::{Connector, Deadline, Route},
@@ -22,6 +23,8 @@ const IDLE_TIMEOUT_FOR_READS: Duration = Duration::from_secs(30);
 /// A read that meets a connection just as the origin closes it is sent again. A write cannot be,
 /// so it takes only connections that have been idle for less time than servers usually allow.
 const IDLE_TIMEOUT_FOR_WRITES: Duration = Duration::from_secs(1);
+/// How long a request waits for a connection that another is making. That one may be stalled.
+const SHARING_WAIT: Duration = Duration::from_millis(500);
 const SWEEP_INTERVAL: Duration = Duration::from_secs(5);
 /// Large bodies on one connection share one TCP window. Up to so many get a connection each.
 const MAX_BULK_CONNECTIONS: usize = 16;
@@ -102,8 +105,7 @@ impl Host {
         let expects_http2 = || route.may_use_http2 && !self.open.lock().chooses_http1;
         let mut turn = None;
         if expects_http2() {
-            let waiting = async { Ok(self.connecting.lock().await) };
-            turn = Some(deadline.run(ConnectStage::Tcp, waiting).await?);
+            turn = timeout(SHARING_WAIT, self.connecting.lock()).await.ok();
             if let Some(connection) = self.take(&addresses, retry) {
                 return Ok((connection, false));
             }
