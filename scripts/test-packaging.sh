@@ -73,7 +73,7 @@ for alert in $alerts; do
 done
 # The tests make up their series, so they would pass with a metric or a label that no node has.
 selectors=$(grep -oE 'shoal_[a-z0-9_]+(\{[^}]*\})?' packaging/alerts.yaml)
-sed -E '/^#/d; s/ [^ ]*$//; p; s/\{.*//' "$work/metrics" >"$work/series"
+sed -E '/^#/d; s/ [^ ]*$//; p; s/site="[^"]*",origin="[^"]*",//; p; s/\{.*//' "$work/metrics" >"$work/series"
 if grep -vxFf "$work/series" <<<"$selectors"; then
     fail "the alerts name these, which a node does not report"
 fi

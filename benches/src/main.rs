@@ -2,6 +2,7 @@
 
 mod alone;
 mod compare;
+mod fills;
 mod forecast;
 mod invalidation;
 mod model;
@@ -43,6 +44,8 @@ enum Command {
     Compare(compare::Options),
     /// Measure three nodes beside three nginx caches while their origin errs, hangs and resets
     Outage(outage::Options),
+    /// Measure large misses from nginx over TLS, with HTTP/2 and with HTTP/1.1
+    Fills(fills::Options),
     /// Run the microbenchmarks, and measure a node that is idle, relays, or holds a million objects
     Alone(alone::Options),
     /// Measure a crowd on one large file, on five nodes whose bandwidth is capped
@@ -89,6 +92,7 @@ fn run(command: Command) -> Result<()> {
         Command::Study(options) => simulate::study::run(&options),
         Command::Compare(options) => until_interrupted(compare::run(options)),
         Command::Outage(options) => until_interrupted(outage::run(options)),
+        Command::Fills(options) => until_interrupted(fills::run(options)),
         Command::Alone(options) => until_interrupted(alone::run(options)),
         Command::Spread(options) => until_interrupted(spread::run(options)),
         Command::Purges => until_interrupted(invalidation::purges::run()),
