@@ -24,6 +24,11 @@ impl OfferTimer {
         self.0.store(Stamp::NEVER.0, Relaxed);
     }
 
+    /// Takes over the time of the last offer of the entry that this one renews.
+    pub fn follow(&self, earlier: &Self) {
+        self.0.store(earlier.0.load(Relaxed), Relaxed);
+    }
+
     pub fn was_offered(&self) -> bool {
         Stamp(self.0.load(Relaxed)) != Stamp::NEVER
     }

@@ -91,7 +91,7 @@ impl Admin {
         if self.cache.disks.are_hung() {
             warnings.push("its disk does not answer; other nodes serve its objects".to_owned());
         } else if stats.disk_failing {
-            warnings.push("its disk is full or failing; it caches in memory only".to_owned());
+            warnings.push("its disk is full or failing; it caches in memory only, or leaves new objects to other nodes".to_owned());
         } else if let Some(room) = self.cache.disks.shortfall() {
             let room = ByteSize(room.0);
             let size = settings.config.disk_size;

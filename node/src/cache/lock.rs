@@ -70,11 +70,11 @@ impl CacheLocks {
         }
     }
 
-    /// A fill that began at or before `purged` is not followed, since what it brings is dead.
+    /// A fill that began at or before `outdated` is not followed, as when what it brings is purged.
     /// The new leader takes over the lock, and the old one keeps the followers that it has.
-    pub(super) fn acquire(&'static self, key: LockKey, purged: Stamp, now: Stamp) -> Role {
+    pub(super) fn acquire(&'static self, key: LockKey, outdated: Stamp, now: Stamp) -> Role {
         match self.held.entry(key) {
-            Entry::Occupied(held) if held.get().since > purged => {
+            Entry::Occupied(held) if held.get().since > outdated => {
                 let HeldLock { since, outcome } = held.get();
                 Role::Follow(Follower { since: *since, outcome: outcome.clone() })
             }

@@ -150,7 +150,7 @@ impl Service {
         };
         let mut interims = InterimReceiver::default();
         // RFC 9110 §15.2: an HTTP/1.0 client must get none.
-        if head.version != http::Version::HTTP_10 {
+        if head.version != http::Version::HTTP_10 && context.request.site.pass_informational {
             (context.request.interim, interims) = interim::channel();
         }
         let response: BoxFuture<'static, _> = if is_plain_read {

@@ -36,6 +36,7 @@ pub(crate) struct Site {
     /// The reads that each kind of write invalidates.
     pub(crate) conflicts: Conflicts,
     pub(crate) pass_host: bool,
+    pub(crate) pass_informational: bool,
     hosts: Hosts,
     link_hosts: Hosts,
     /// Empty, or a path without its last slash.
@@ -75,6 +76,7 @@ impl Site {
             origin_urls,
             conflicts: Conflicts::new(&site.reads, &writes.collect::<Vec<_>>())?,
             pass_host: site.pass_host,
+            pass_informational: site.pass_informational.unwrap_or(site.preset.is_none()),
             hosts: Hosts::new(&site.hosts).context("hosts")?,
             link_hosts: Hosts::new(site.link_hosts.as_deref().unwrap_or_default())
                 .context("link_hosts")?,

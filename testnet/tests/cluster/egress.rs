@@ -100,6 +100,7 @@ async fn a_proxy_that_refuses_or_is_gone_is_named_and_its_password_is_not() -> R
     let secure = secure_origin(&certificates, Payload::new(1, 1)).await?;
     for (origin, url, cause) in [
         (&plain, format!("http://{}", proxy.addr), "proxy: it answered 407"),
+        (&plain, format!("http://shoal:hunter3@{}", proxy.addr), "proxy: it answered 40"),
         (&secure, format!("http://shoal:hunter3@{}", proxy.addr), "to CONNECT"),
         (
             &plain,
@@ -118,5 +119,20 @@ async fn a_proxy_that_refuses_or_is_gone_is_named_and_its_password_is_not() -> R
         }
         assert_eq!(origin.fetches(), 0);
     }
+    Ok(())
+}
+
+#[tokio::test]
+async fn an_origin_that_the_proxy_cannot_reach_is_passed_over() -> Result<()> {
+    let proxy = Tinyproxy::start().await?;
+    let origin = plain_origin().await?;
+    let config = format!(
+        "[sites.web]\norigins = ['http://{}', '{}']\nproxy = 'http://{LOGIN}@{}'",
+        Addresses::random().http,
+        origin.url,
+        proxy.addr
+    );
+    let cluster = Cluster::configured(config).start(1).await?;
+    assert_eq!(cluster.node(0).get("/a").await?.text(), "/a");
     Ok(())
 }

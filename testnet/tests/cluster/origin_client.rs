@@ -157,6 +157,10 @@ async fn informational_responses_reach_the_client_through_any_node_and_are_not_s
         assert_eq!(statuses(node, format!("DELETE {path} HTTP/1.1")).await?, "102 103 200");
         assert_eq!(statuses(node, format!("GET {path}?old HTTP/1.0")).await?, "200");
     }
+
+    let mirror =
+        Cluster::plan().flag("--origin", &origin.url).flag("--preset", "pypi").start(1).await?;
+    assert_eq!(statuses(mirror.node(0), "GET /simple/a/ HTTP/1.1".into()).await?, "200");
     Ok(())
 }
 

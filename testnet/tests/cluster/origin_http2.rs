@@ -121,6 +121,9 @@ async fn no_request_fails_when_the_origin_allows_few_streams_and_retires_its_con
     for _ in 0..5 {
         let answers = echoes(cluster.node(0), 40).await?;
         assert!(answers.iter().all(|text| text.starts_with("HTTP/2.0 ")), "{answers:?}");
+        let put =
+            |n| cluster.node(0).request("PUT", &format!("/up/{n}")).body("data").into_future();
+        assert!(try_join_all((0..40).map(put)).await?.iter().all(|got| got.status < 300));
     }
     Ok(())
 }

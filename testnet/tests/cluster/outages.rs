@@ -262,6 +262,39 @@ async fn a_peers_stale_copy_stands_in_too_and_a_hung_refresh_holds_up_no_stop() 
 }
 
 #[tokio::test]
+async fn one_refresh_that_hangs_does_not_keep_an_index_stale() -> Result<()> {
+    let origin = Origin::start(async |seen| {
+        if seen.number == 2 {
+            Gate::default().pass().await;
+        }
+        Reply::text(if seen.number == 1 { "old" } else { "new" }).cache_control(MAY_STAND_IN)
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(1).await?;
+    cluster.node(0).get("/index").await?;
+    eventually("it is refreshed", async || Ok(cluster.node(0).get("/index").await?.text() == "new"))
+        .await
+}
+
+#[tokio::test]
+async fn an_index_that_is_always_revalidated_gets_a_copy_that_can_stand_in() -> Result<()> {
+    const INDEX: Payload = Payload::new(1, 2 * KIB);
+    let origin = Origin::start(async |seen| Reply::file(&seen, INDEX)).await?;
+    let cluster = Cluster::before(&origin).flag("--preset", "apt").start(3).await?;
+    let [primary, _, entry] = cluster.roles("/dists/stable/InRelease").await?;
+    for _ in 0..20 {
+        entry.get("/dists/stable/InRelease").expect(INDEX).await?;
+    }
+    cluster.copies_reach("/dists/stable/InRelease", 2).await?;
+    assert!(cluster.total("shoal_offers_total").await? <= 2.0);
+
+    origin.stop();
+    primary.kill();
+    assert!(is_stale(&entry.get("/dists/stable/InRelease").expect(INDEX).await?));
+    Ok(())
+}
+
+#[tokio::test]
 async fn what_must_be_revalidated_waits_for_a_slow_origin() -> Result<()> {
     let gate = Gate::default();
     let origin = Origin::with(&gate, async |seen, gate| {

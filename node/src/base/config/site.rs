@@ -33,6 +33,10 @@ table! {
         /// Send the client's `Host` to the origin. Objects are then cached separately for each
         /// host.
         pass_host: bool = false,
+        /// Pass an origin's informational responses, such as 103, on to clients. Defaults to `true`,
+        /// or with a preset to `false`, because pip and others take them for the final response.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        pass_informational: Option<bool>,
         /// How long the node waits for a connection to an origin, including DNS, a proxy and TLS.
         connect_timeout: Span = "5s",
         /// How long the node waits for an origin's headers, and for each further part of its body.
@@ -40,7 +44,7 @@ table! {
         /// The maximum number of requests that each node has open at the site's origins. Further
         /// requests wait.
         max_fetches: NonZeroU32 = 1024,
-        /// Offer HTTP/2 to HTTPS origins. Defaults to `true`.
+        /// Offer HTTP/2 to HTTPS origins, for reads. Defaults to `true`.
         #[serde(skip_serializing_if = "Option::is_none")]
         http2: Option<bool>,
         /// The HTTP proxy through which the origins are reached, such as

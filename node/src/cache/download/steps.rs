@@ -17,7 +17,8 @@ const NEAR: u64 = 2 * CHUNK;
 const WINDOW: usize = 3;
 /// A run gives up after so many attempts in a row that bring no byte.
 const MAX_FAILURES: u32 = 3;
-const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// The attempts then span over two seconds, which is time for a server to restart.
+const RETRY_PAUSE: Duration = Duration::from_millis(750);
 
 /// Where a reader's next bytes are.
 pub(super) enum ReadStep {

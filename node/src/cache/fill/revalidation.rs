@@ -64,6 +64,10 @@ impl Fill {
             Ok(_) if request.directives.no_store => NotStored::Request,
             Ok(record) => {
                 let variant = request.variant(&record.vary);
+                // Or an entry that is never fresh would be offered after every request.
+                if record.meta.freshness.lifetime.is_zero() {
+                    record.offer.follow(&old.record.offer);
+                }
                 let cached = self.cache.renew(old, record.into(), variant).await;
                 return Filled::shared(cached, update.status, &update.headers);
             }

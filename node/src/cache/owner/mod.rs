@@ -13,11 +13,11 @@ mod responses;
 mod rounds;
 mod stand_in;
 
-use std::{ops::ControlFlow, sync::Arc};
+use std::{ops::ControlFlow, sync::Arc, time::Duration};
 
 use http::{Method, StatusCode, header};
 use rounds::{BestEntry, Rounds, Step};
-use shoal_policy::cache::{SetCookie, Vary};
+use shoal_policy::cache::{Failure, SetCookie, Vary};
 
 use super::{
     Cache,
@@ -36,6 +36,11 @@ use crate::{
     },
     model::{CacheRequest, CacheResponse},
 };
+
+/// A refresh that has had no answer for so long is no longer followed. Otherwise one lost request
+/// would keep a stale entry in use until `response_timeout`. A miss is followed for as long as it
+/// takes, since a second fetch would bring the whole body again.
+const MAX_REFRESH: Duration = Duration::from_secs(10);
 
 struct Owner {
     cache: &'static Cache,
@@ -94,10 +99,12 @@ impl Owner {
                 Some(CacheResponse::error(error, Outcome::NotCached))
             }
             Step::FetchAlone => Box::pin(self.lead(None, best)).await,
-            Step::AcquireLock => match self.acquire_lock(self.request.method == Method::HEAD) {
-                Role::Lead(lock) => Box::pin(self.lead(Some(lock), best)).await,
-                Role::Follow(follower) => Box::pin(self.follow(follower, best)).await,
-            },
+            Step::AcquireLock => {
+                match self.acquire_lock(self.request.method == Method::HEAD, best.as_ref()) {
+                    Role::Lead(lock) => Box::pin(self.lead(Some(lock), best)).await,
+                    Role::Follow(follower) => Box::pin(self.follow(follower, best)).await,
+                }
+            }
         }
     }
 
@@ -121,7 +128,7 @@ impl Owner {
         )
     }
 
-    fn acquire_lock(&self, is_head: bool) -> Role {
+    fn acquire_lock(&self, is_head: bool, stale: Option<&Candidate>) -> Role {
         let request = &self.request;
         let key = LockKey {
             key: request.key,
@@ -130,7 +137,12 @@ impl Owner {
             is_head,
         };
         let bar = self.cache.invalidator.bar_for(request, &[]);
-        self.cache.locks.acquire(key, bar.hard.max(bar.soft), self.cache.clock.now())
+        let now = self.cache.clock.now();
+        let mut outdated = bar.hard.max(bar.soft);
+        if stale.is_some_and(|stale| stale.covers(Failure::Unreachable, request, now)) {
+            outdated = outdated.max(now - MAX_REFRESH.max(request.rules.stale_after));
+        }
+        self.cache.locks.acquire(key, outdated, now)
     }
 
     /// The fill is a task of its own, so it goes on if this request's client hangs up.
@@ -148,7 +160,7 @@ impl Owner {
     }
 
     fn revalidate_in_background(&self, stale: &Candidate) {
-        let Role::Lead(lock) = self.acquire_lock(false) else { return };
+        let Role::Lead(lock) = self.acquire_lock(false, Some(stale)) else { return };
         let mut request = CacheRequest::clone(&self.request);
         request.headers.remove(header::RANGE);
         request.interim = InterimSender::default();
@@ -177,6 +189,13 @@ impl Owner {
         }
         match filled.outcome {
             FillOutcome::Fetched(cached, status) => {
+                // An index that is revalidated at every request is never a hit. But it must be
+                // there to stand in, even if this node is not.
+                if status == StatusCode::NOT_MODIFIED
+                    && !cached.record.meta.freshness.stale_if_error.is_zero()
+                {
+                    self.cache.offer_after_hit(&self.request, cached.variant, &cached.record);
+                }
                 let outcome = self.forwarded(Some(status), self.fate_of(&cached));
                 let mut response = self.respond(&cached, outcome, Tier::Origin).await?;
                 if self.request.rules.storage.cache.set_cookie != SetCookie::Strip {

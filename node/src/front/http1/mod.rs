@@ -113,6 +113,9 @@ impl<T: ClientStream> Connection<T> {
             let (upload, uploaded) = Upload::begin(framing, expects_continue, time_limit);
             self.upload = Some(upload);
             body = uploaded;
+        } else if expects_continue {
+            // Java's client waits for this even if its body is empty.
+            self.output.text().extend_from_slice(upload::CONTINUE);
         }
 
         let answer = match dispatch(service, client, parts, body) {

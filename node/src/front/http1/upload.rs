@@ -19,6 +19,8 @@ use crate::message::{
     body_error::{BodyError, SenderFault},
 };
 
+pub(super) const CONTINUE: &[u8] = b"HTTP/1.1 100 Continue\r\n\r\n";
+
 /// `None` is the end.
 type Piece = Result<Option<Bytes>, BodyError>;
 
@@ -66,7 +68,7 @@ impl Upload {
     ) {
         while let Some(mut demand) = self.demand.take().or_else(|| self.next_demand(cx)) {
             if std::mem::take(&mut self.owes_continue) {
-                output.push(&Bytes::from_static(b"HTTP/1.1 100 Continue\r\n\r\n"));
+                output.push(&Bytes::from_static(CONTINUE));
             }
             let piece = loop {
                 match self.framing.read(input) {

@@ -4,6 +4,7 @@
 //! stream whose client has stopped reading.
 
 mod cork;
+mod outgoing;
 mod request;
 mod stream;
 

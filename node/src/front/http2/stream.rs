@@ -13,14 +13,13 @@ use h2::{Reason, RecvStream, SendStream, server::SendResponse};
 use http::{HeaderMap, HeaderValue, Method, Request, Response, StatusCode, header, request::Parts};
 use tokio::time::timeout;
 
-use super::request;
+use super::{outgoing::Outgoing, request};
 use crate::{
     base::config::Limits,
     cluster::OpenTransfer,
     front::{dispatch::dispatch, socket::Activity},
     message::{
         body::Body,
-        http2_body::Outgoing,
         interim::{Final, InterimReceiver, Next},
     },
     service::{Client, ClientResponse, Delivery, Pending, Reply, Service},
@@ -89,7 +88,7 @@ impl Streams {
     }
 
     fn answer(&self, mut exchange: Exchange, head: Parts, body: Body) {
-        let owes_continue = body.left() != Some(0) && request::expects_continue(&head);
+        let owes_continue = request::expects_continue(&head);
         let response = match dispatch(self.service, &self.client, head, body) {
             Reply::Verbatim(hit) => self.service.finish(hit.into_response()),
             Reply::Now(response) => response,

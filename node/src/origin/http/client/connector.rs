@@ -9,7 +9,7 @@ use std::{
 use anyhow::Result;
 use http::{HeaderValue, Uri, uri::Scheme};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
+    io::{AsyncRead, AsyncWrite, BufReader},
     time::timeout_at,
 };
 
@@ -26,6 +26,9 @@ use crate::{
 
 /// A proxy resolves the origin's name only when it opens a tunnel, so a tunnel must not last.
 const TUNNEL_LIFETIME: Duration = Duration::from_secs(60);
+
+/// rustls reads a record or less at a time, which would take a system call apiece.
+const TLS_READ: usize = 128 << 10;
 
 pub(super) struct Connector {
     proxies: Proxies,
@@ -94,7 +97,12 @@ impl Connector {
     }
 
     /// A request that `upgrades` needs HTTP/1.1, from end to end.
-    pub(super) fn route(&self, uri: &Uri, upgrades: bool) -> Result<Route, OriginError> {
+    pub(super) fn route(
+        &self,
+        uri: &Uri,
+        upgrades: bool,
+        suits_http2: bool,
+    ) -> Result<Route, OriginError> {
         let is_secure = uri.scheme() == Some(&Scheme::HTTPS);
         let proxy = self.proxies.for_url(uri).map(|proxy| {
             Ok(ProxyHop {
@@ -106,7 +114,7 @@ impl Connector {
         Ok(Route {
             origin: Endpoint::of(uri)?,
             is_secure,
-            may_use_http2: is_secure && self.offers_http2 && !upgrades,
+            may_use_http2: is_secure && self.offers_http2 && suits_http2 && !upgrades,
             proxy: proxy.transpose()?,
         })
     }
@@ -139,7 +147,11 @@ impl Connector {
         if !route.is_secure {
             return Ok(Connected { io: Box::new(stream), is_http2: false, link });
         }
-        let handshake = self.tls.handshake(stream, route.origin.name(), offers_http2);
+        let handshake = self.tls.handshake(
+            BufReader::with_capacity(TLS_READ, stream),
+            route.origin.name(),
+            offers_http2,
+        );
         let stream = deadline.run(ConnectStage::Tls, handshake).await?;
         let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
         Ok(Connected { io: Box::new(stream), is_http2, link })

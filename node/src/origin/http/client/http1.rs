@@ -2,7 +2,7 @@
 
 use std::{error::Error, io};
 
-use http::{Request, Response, StatusCode, Uri, header};
+use http::{Method, Request, Response, Uri, header};
 use hyper::client::conn::http1::{Builder, SendRequest};
 use hyper_util::rt::TokioIo;
 
@@ -10,10 +10,11 @@ use super::{
     Failed, Fault,
     connector::{Connected, Link, Route, host_field},
     head_watch::{HeadWatch, OddFraming},
+    proxy,
 };
 use crate::{
     message::{body::Body, body_error::BodyError, interim::InterimSender},
-    origin::error::{ConnectStage, NetworkCause, OriginError},
+    origin::error::{NetworkCause, OriginError},
 };
 
 const MAX_FIELDS: usize = 256;
@@ -56,6 +57,11 @@ impl Connection {
         interim: &InterimSender,
     ) -> Result<(Response<Body>, Self), Failed> {
         address(&mut request, route);
+        // An HTTP/2 client need not have stated it, and many servers refuse a write without it.
+        let expects_body = matches!(*request.method(), Method::POST | Method::PUT | Method::PATCH);
+        if expects_body && request.body().left() == Some(0) {
+            request.headers_mut().insert(header::CONTENT_LENGTH, 0.into());
+        }
         if interim.is_wanted() {
             let interim = interim.clone();
             hyper::ext::on_informational(&mut request, move |response| {
@@ -69,11 +75,9 @@ impl Connection {
             if is_unsent { Failed { fault: Fault::Unprocessed, ..failed } } else { failed }
         })?;
 
-        // The client has no part in this proxy, and must not be asked to log in to it.
-        let status = response.status();
-        if route.is_forwarded() && status == StatusCode::PROXY_AUTHENTICATION_REQUIRED {
-            let cause = NetworkCause { text: format!("it answered {status}"), is_timeout: false };
-            let error = OriginError::Connect(ConnectStage::Proxy, cause);
+        if route.is_forwarded()
+            && let Some(error) = proxy::own_error(response.status(), response.headers())
+        {
             return Err(Failed { error, fault: Fault::Other });
         }
         Ok((response.map(Body::incoming), self))

@@ -1,37 +1,33 @@
-//! One HTTP/2 connection to an origin, which many requests share.
+//! One HTTP/2 connection to an origin, which many reads share.
+//!
+//! Informational responses are dropped. Origins send them over HTTP/2 alone because some HTTP/1.1
+//! clients cannot take them, and those may be Shoal's clients.
 
 use std::{
-    future::poll_fn,
     io,
     pin::{Pin, pin},
     sync::Arc,
-    task::{Poll, ready},
+    task::{Context, Poll},
     time::{Duration, Instant},
 };
 
 use bytes::Bytes;
-use futures_util::{FutureExt, stream};
+use futures_util::FutureExt;
 use h2::{
     Reason, RecvStream,
-    client::{Builder, ResponseFuture, SendRequest},
+    client::{Builder, SendRequest},
 };
 use http::{Method, Request, Response, StatusCode, Uri, header};
 use parking_lot::Mutex;
 use shoal_policy::cache::fields;
-use tokio::{sync::oneshot, time::timeout};
-use tokio_util::task::AbortOnDropHandle;
+use tokio::time::timeout;
 
 use super::{
     Failed, Fault,
     connector::{Connected, Link, host_field},
 };
 use crate::{
-    message::{
-        body::Body,
-        body_error::BodyError,
-        http2_body::{Outgoing, poll_piece},
-        interim::InterimSender,
-    },
+    message::{body::Body, body_error::BodyError, http2_body::poll_piece},
     origin::error::{NetworkCause, OriginError},
 };
 
@@ -41,6 +37,8 @@ const STREAM_WINDOW: u32 = 4 << 20;
 /// Room for every stream's window, so that bodies which nobody reads hold up no other.
 const CONNECTION_WINDOW: u32 = STREAM_WINDOW * (MAX_STREAMS as u32 + 1);
 const MAX_FRAME: u32 = 256 << 10;
+/// Frames that have come are joined up to this size. nginx sends 8 KiB in each.
+const PIECE: usize = 128 << 10;
 const MAX_HEAD: u32 = 400 << 10;
 /// A connection on which an answer takes so long may be dead, and gets no further requests.
 const SUSPICION: Duration = Duration::from_secs(3);
@@ -64,8 +62,14 @@ struct Load {
 pub(super) struct Stream {
     connection: Arc<Connection>,
     is_large: bool,
-    /// Since when it has waited for its response.
-    unanswered_since: Option<Instant>,
+}
+
+/// A response's body.
+struct Incoming {
+    frames: RecvStream,
+    /// The error or the end that has come behind the last piece.
+    after: Option<Result<(), BodyError>>,
+    _place: Stream,
 }
 
 impl Connection {
@@ -115,7 +119,7 @@ impl Connection {
 
     pub(super) fn reserve(self: &Arc<Self>) -> Stream {
         self.load.lock().streams += 1;
-        Stream { connection: self.clone(), is_large: false, unanswered_since: Some(Instant::now()) }
+        Stream { connection: self.clone(), is_large: false }
     }
 
     fn retire(&self) {
@@ -124,85 +128,74 @@ impl Connection {
 }
 
 impl Stream {
-    /// `request` has a whole URL. The origin may leave its body untaken for `max_pause`.
-    pub(super) async fn send(
-        self,
-        request: Request<Body>,
-        interim: &InterimSender,
-        max_pause: Duration,
-    ) -> Result<Response<Body>, Failed> {
+    /// `request` has a whole URL, and its body is in memory.
+    pub(super) async fn send(self, request: Request<Body>) -> Result<Response<Body>, Failed> {
         let is_head = request.method() == Method::HEAD;
         let (head, body) = split(request)?;
-        let has_body = body.left() != Some(0);
-        let sent = self.connection.sender.clone().send_request(head, !has_body);
-        let (response, outgoing) = sent.map_err(|error| {
+        let sent = self.connection.sender.clone().send_request(head, body.is_empty());
+        let (response, mut outgoing) = sent.map_err(|error| {
             self.connection.retire();
             Failed { fault: Fault::Unprocessed, ..classify(&error) }
         })?;
+        if !body.is_empty() {
+            // If the stream has failed, its response says why.
+            let _ = outgoing.send_data(body, true);
+        }
 
-        let (report, broken) = oneshot::channel();
-        let upload = has_body.then(|| {
-            AbortOnDropHandle::new(tokio::spawn(upload(
-                Outgoing::new(outgoing, body),
-                report,
-                max_pause,
-            )))
-        });
-        let mut answer = pin!(final_head(response, interim));
-        let answer = match timeout(SUSPICION, &mut answer).await {
+        let mut response = pin!(response);
+        let answer = match timeout(SUSPICION, &mut response).await {
             Ok(answer) => answer,
             Err(_) => {
-                // An upload may rightly take any time. It counts only if it ends with no answer.
-                if !has_body {
-                    self.connection.retire();
-                }
-                answer.await
+                self.connection.retire();
+                response.await
             }
         };
-        match answer {
-            Ok(response) => {
-                // An origin may answer early, and still read on.
-                let _ = upload.map(AbortOnDropHandle::detach);
-                Ok(self.with_body(response, is_head))
+        match answer.map_err(|error| classify(&error)) {
+            Ok(response) => Ok(self.with_body(response, is_head)),
+            Err(failed) => {
+                if failed.fault != Fault::Other {
+                    self.connection.retire();
+                }
+                Err(failed)
             }
-            Err(error) => Err(self.explain(&error, broken)),
         }
-    }
-
-    fn explain(&self, error: &h2::Error, mut upload: oneshot::Receiver<BodyError>) -> Failed {
-        if let Ok(broken) = upload.try_recv() {
-            return Failed { error: OriginError::of_upload(&broken), fault: Fault::Other };
-        }
-        let failed = classify(error);
-        if failed.fault != Fault::Other {
-            self.connection.retire();
-        }
-        failed
     }
 
     fn with_body(mut self, response: Response<RecvStream>, is_head: bool) -> Response<Body> {
-        self.unanswered_since = None;
-        let (head, mut incoming) = response.into_parts();
+        let (head, frames) = response.into_parts();
         let has_none =
             is_head || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
         let length = fields::content_length(&head.headers);
-        if has_none || length == Some(0) || (length.is_none() && incoming.is_end_stream()) {
+        if has_none || length == Some(0) || (length.is_none() && frames.is_end_stream()) {
             return Response::from_parts(head, Body::EMPTY);
         }
         self.is_large = length.is_some_and(|length| length > STREAM_WINDOW.into());
         self.connection.load.lock().large_bodies += usize::from(self.is_large);
+        let incoming = Incoming { frames, after: None, _place: self };
+        Response::from_parts(head, Body::stream(incoming, length))
+    }
+}
 
-        let mut place = Some(self);
-        let mut left = length;
-        let pieces = stream::poll_fn(move |cx| {
-            let next = ready!(poll_piece(&mut incoming, cx));
-            if let (Some(Ok(piece)), Some(left)) = (&next, &mut left) {
-                *left = left.saturating_sub(piece.len() as u64);
+impl futures_util::Stream for Incoming {
+    type Item = Result<Bytes, BodyError>;
+
+    fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
+        let mut frames = Vec::new();
+        let mut size = 0;
+        while size < PIECE && self.after.is_none() {
+            match poll_piece(&mut self.frames, cx) {
+                Poll::Ready(Some(Ok(frame))) => size += frames.push_mut(frame).len(),
+                Poll::Ready(Some(Err(error))) => self.after = Some(Err(error)),
+                Poll::Ready(None) => self.after = Some(Ok(())),
+                Poll::Pending => break,
             }
-            place.take_if(|_| next.is_none() || left == Some(0));
-            Poll::Ready(next)
-        });
-        Response::from_parts(head, Body::stream(pieces, length))
+        }
+        Poll::Ready(match (&frames[..], &self.after) {
+            ([], None) => return Poll::Pending,
+            ([], Some(end)) => end.clone().err().map(Err),
+            ([only], _) => Some(Ok(only.clone())),
+            _ => Some(Ok(frames.concat().into())),
+        })
     }
 }
 
@@ -212,12 +205,11 @@ impl Drop for Stream {
         load.streams -= 1;
         load.large_bodies -= usize::from(self.is_large);
         load.last_used = Instant::now();
-        load.is_retired |= self.unanswered_since.is_some_and(|since| since.elapsed() > SUSPICION);
     }
 }
 
 /// In HTTP/2 the URL's authority stands for `Host` (RFC 9113 §8.3.1).
-fn split(request: Request<Body>) -> Result<(Request<()>, Body), Failed> {
+fn split(request: Request<Body>) -> Result<(Request<()>, Bytes), Failed> {
     let (mut head, body) = request.into_parts();
     let bad_url = || Failed { error: OriginError::BadUrl, fault: Fault::Other };
     let host = head.headers.remove(header::HOST).or_else(|| host_field(&head.uri));
@@ -226,40 +218,13 @@ fn split(request: Request<Body>) -> Result<(Request<()>, Body), Failed> {
         Some(host.and_then(|host| host.as_bytes().try_into().ok()).ok_or_else(bad_url)?);
     head.uri = Uri::from_parts(url).map_err(|_| bad_url())?;
 
-    let expects_body = matches!(head.method, Method::POST | Method::PUT | Method::PATCH);
-    if let Some(length) = body.left().filter(|&length| length > 0 || expects_body) {
-        head.headers.insert(header::CONTENT_LENGTH, length.into());
+    let Body::Whole(body) = body else {
+        return Err(Failed { error: OriginError::BadUrl, fault: Fault::NeedsHttp1 });
+    };
+    if !body.is_empty() || head.method == Method::POST {
+        head.headers.insert(header::CONTENT_LENGTH, body.len().into());
     }
     Ok((Request::from_parts(head, ()), body))
-}
-
-async fn final_head(
-    mut response: ResponseFuture,
-    interim: &InterimSender,
-) -> Result<Response<RecvStream>, h2::Error> {
-    poll_fn(|cx| {
-        while let Some(hint) = ready!(response.poll_informational(cx)).transpose()? {
-            interim.send(hint.status(), hint.headers());
-        }
-        Pin::new(&mut response).poll(cx)
-    })
-    .await
-}
-
-async fn upload(mut outgoing: Outgoing, broken: oneshot::Sender<BodyError>, max_pause: Duration) {
-    while let Ok(next) = poll_fn(|cx| outgoing.poll_body(cx)).await {
-        match next {
-            Ok(piece) => {
-                if !matches!(timeout(max_pause, outgoing.send(piece)).await, Ok(Ok(false))) {
-                    return;
-                }
-            }
-            Err(error) => {
-                let _ = broken.send(error);
-                return outgoing.reset(Reason::CANCEL);
-            }
-        }
-    }
 }
 
 fn classify(error: &h2::Error) -> Failed {
@@ -271,7 +236,10 @@ fn classify(error: &h2::Error) -> Failed {
         _ if error.is_io() || error.is_go_away() => Fault::ConnectionLost,
         _ => Fault::Other,
     };
-    let cause = NetworkCause::of(error);
+    let mut cause = NetworkCause::of(error);
+    if error.is_go_away() && fault == Fault::Unprocessed {
+        cause.text = "it closed the connection before it took the request".to_owned();
+    }
     let is_malformed = error.is_library();
     let error =
         if is_malformed { OriginError::Malformed(cause) } else { OriginError::Closed(cause) };

@@ -96,7 +96,10 @@ impl Client {
         headers: &HeaderMap,
         request: &ReplayableRequest,
     ) -> Result<Response<Body>, OriginError> {
-        let route = self.connector.route(uri, headers.contains_key(header::UPGRADE))?;
+        // An origin may end an HTTP/2 connection with requests on their way, which must then be
+        // sent again. A body that is streamed cannot be.
+        let can_repeat = request.is_read && matches!(request.body, ReplayableBody::Whole(_));
+        let route = self.connector.route(uri, headers.contains_key(header::UPGRADE), can_repeat)?;
         let host = self.pool.host(&route, request.is_read);
         let mut retry = None;
         let mut attempts = 0;
@@ -144,9 +147,7 @@ impl Client {
                     host.put_back_when_ready(connection);
                     Ok(response)
                 }
-                Connection::Http2(stream) => {
-                    stream.send(message, &request.interim, self.response_timeout).await
-                }
+                Connection::Http2(stream) => stream.send(message).await,
             }
         });
         loop {

@@ -5,11 +5,14 @@
 use std::io;
 
 use anyhow::{Context, Result, bail, ensure};
-use http::{HeaderValue, StatusCode, Uri};
+use http::{HeaderMap, HeaderValue, StatusCode, Uri};
 use hyper_util::client::proxy::matcher::{Intercept, Matcher};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
-use crate::base::config::SiteConfig;
+use crate::{
+    base::config::SiteConfig,
+    origin::error::{ConnectStage, NetworkCause, OriginError},
+};
 
 const MAX_HEAD: usize = 16 << 10;
 
@@ -108,6 +111,29 @@ pub(super) async fn open_tunnel(
         }
     }
     Err(io::Error::other("it gave no complete answer to CONNECT"))
+}
+
+/// The failure behind a response to a forwarded request, if the proxy has made it and not the origin.
+///
+/// A client has no part in this proxy, and must not be asked to log in to it.
+pub(super) fn own_error(status: StatusCode, headers: &HeaderMap) -> Option<OriginError> {
+    let has = |name: &str, text: &str| {
+        let mut values = headers.get_all(name).into_iter().filter_map(|value| value.to_str().ok());
+        values.any(|value| value.contains(text))
+    };
+    // Nothing in HTTP tells the two apart, but Squid and tinyproxy sign their own pages.
+    let is_signed = has("x-squid-error", "") || (has("server", "tinyproxy") && !has("via", ""));
+    let cause = |text| NetworkCause { text, is_timeout: status == StatusCode::GATEWAY_TIMEOUT };
+    match status.as_u16() {
+        401 if !is_signed => None,
+        401 | 407 => {
+            Some(OriginError::Connect(ConnectStage::Proxy, cause(format!("it answered {status}"))))
+        }
+        400.. if is_signed => {
+            Some(OriginError::Closed(cause(format!("the proxy answered {status}"))))
+        }
+        _ => None,
+    }
 }
 
 #[cfg(test)]

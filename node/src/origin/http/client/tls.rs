@@ -20,7 +20,7 @@ use rustls::{
 use shoal_membership::crypto_provider;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::tcp;
+use super::connector::Transport;
 use crate::base::certificates::read_certificates;
 
 /// How a common name begins in DER: the object identifier 2.5.4.3.
@@ -67,15 +67,15 @@ impl Tls {
         Ok(Self { http1: offering(&[]), http1_or_2: offering(&["h2", "http/1.1"]) })
     }
 
-    pub(super) async fn handshake(
+    pub(super) async fn handshake<T: Transport>(
         &self,
-        stream: tcp::Stream,
+        stream: T,
         host: &str,
         offers_http2: bool,
-    ) -> io::Result<TlsStream<tcp::Stream>> {
+    ) -> io::Result<TlsStream<T>> {
         let name = ServerName::try_from(host.to_owned()).map_err(io::Error::other)?;
         let connector = if offers_http2 { &self.http1_or_2 } else { &self.http1 };
-        connector.connect(name, stream).await
+        connector.connect(name, stream).await.map_err(with_remedy)
     }
 }
 
@@ -108,10 +108,6 @@ impl ServerCertVerifier for Verifier {
             {
                 check_name(certificate, name).map(|()| ServerCertVerified::assertion())
             }
-            // "CaUsedAsEndEntity" would not tell an operator that `ca_file` is the remedy.
-            Err(Error::InvalidCertificate(flaw)) if is_ca_as_server(&flaw) => {
-                Err(CertificateError::UnknownIssuer.into())
-            }
             verdict => verdict,
         }
     }
@@ -136,6 +132,17 @@ impl ServerCertVerifier for Verifier {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.usual.supported_verify_schemes()
+    }
+}
+
+fn with_remedy(error: io::Error) -> io::Error {
+    match error.get_ref().and_then(|inner| inner.downcast_ref()) {
+        Some(Error::InvalidCertificate(flaw))
+            if *flaw == CertificateError::UnknownIssuer || is_ca_as_server(flaw) =>
+        {
+            io::Error::other("its certificate is self-signed or from an unknown CA; see ca_file")
+        }
+        _ => error,
     }
 }
 
