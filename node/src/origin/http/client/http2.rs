@@ -37,8 +37,6 @@ const STREAM_WINDOW: u32 = 4 << 20;
 /// Room for every stream's window, so that bodies which nobody reads hold up no other.
 const CONNECTION_WINDOW: u32 = STREAM_WINDOW * (MAX_STREAMS as u32 + 1);
 const MAX_FRAME: u32 = 256 << 10;
-/// Frames that have come are joined up to this size. nginx sends 8 KiB in each.
-const PIECE: usize = 128 << 10;
 const MAX_HEAD: u32 = 400 << 10;
 /// A connection on which an answer takes so long may be dead, and gets no further requests.
 const SUSPICION: Duration = Duration::from_secs(3);
@@ -67,8 +65,6 @@ pub(super) struct Stream {
 /// A response's body.
 struct Incoming {
     frames: RecvStream,
-    /// The error or the end that has come behind the last piece.
-    after: Option<Result<(), BodyError>>,
     _place: Stream,
 }
 
@@ -171,7 +167,7 @@ impl Stream {
         }
         self.is_large = length.is_some_and(|length| length > STREAM_WINDOW.into());
         self.connection.load.lock().large_bodies += usize::from(self.is_large);
-        let incoming = Incoming { frames, after: None, _place: self };
+        let incoming = Incoming { frames, _place: self };
         Response::from_parts(head, Body::stream(incoming, length))
     }
 }
@@ -180,22 +176,7 @@ impl futures_util::Stream for Incoming {
     type Item = Result<Bytes, BodyError>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        let mut frames = Vec::new();
-        let mut size = 0;
-        while size < PIECE && self.after.is_none() {
-            match poll_piece(&mut self.frames, cx) {
-                Poll::Ready(Some(Ok(frame))) => size += frames.push_mut(frame).len(),
-                Poll::Ready(Some(Err(error))) => self.after = Some(Err(error)),
-                Poll::Ready(None) => self.after = Some(Ok(())),
-                Poll::Pending => break,
-            }
-        }
-        Poll::Ready(match (&frames[..], &self.after) {
-            ([], None) => return Poll::Pending,
-            ([], Some(end)) => end.clone().err().map(Err),
-            ([only], _) => Some(Ok(only.clone())),
-            _ => Some(Ok(frames.concat().into())),
-        })
+        poll_piece(&mut self.frames, cx)
     }
 }
 
