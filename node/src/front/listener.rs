@@ -1,12 +1,11 @@
 //! Accepting clients, and finding out what they speak.
 
-use std::{io, net::SocketAddr, sync::Arc, time::Duration};
+use std::{io, net::SocketAddr, sync::Arc};
 
 use futures_util::FutureExt;
 use tokio::{
-    io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt},
+    io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
-    sync::Semaphore,
     time::timeout,
 };
 use tokio_rustls::TlsAcceptor;
@@ -14,6 +13,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::{
     http1, http2,
+    linger::lingering_close,
     socket::{Activity, ByteStream, ClientStream, Socket},
     stop_signal::StopSignal,
 };
@@ -21,14 +21,6 @@ use crate::{
     base::{config::Limits, metrics::METRICS, tcp::accept},
     service::{Client, Service},
 };
-
-/// Connections that are given time to read their last response.
-static LINGERING: Semaphore = Semaphore::const_new(32);
-
-/// A client may send all of an upload before it reads the refusal. The rest is read and discarded
-/// for this long at most, and until the client pauses.
-pub(super) const UPLOAD_LINGER: Duration = Duration::from_secs(30);
-pub(super) const UPLOAD_PAUSE: Duration = Duration::from_secs(1);
 
 /// The way into a node for connections that its own listeners did not accept.
 #[derive(Clone, Copy)]
@@ -137,28 +129,4 @@ impl ConnectionContext {
             http1::serve(self, socket).await
         }
     }
-}
-
-/// Closing a socket with unread input resets it, and the client might never see the response.
-pub(super) async fn lingering_close(
-    io: &mut (impl AsyncRead + AsyncWrite + Unpin),
-    last_response: &[u8],
-) {
-    let turn = LINGERING.try_acquire();
-    let closing = async {
-        io.write_all(last_response).await?;
-        io.shutdown().await?;
-        tokio::io::copy(&mut io.take(4 << 20), &mut tokio::io::sink()).await
-    };
-    let _ = timeout(Duration::from_millis(if turn.is_ok() { 1000 } else { 5 }), closing).await;
-}
-
-/// The same after a response to a request whose body is still coming.
-pub(super) async fn close_after_upload(io: &mut (impl AsyncRead + AsyncWrite + Unpin)) {
-    let closing = async {
-        let _ = io.shutdown().await;
-        let mut discarded = vec![0; 16 << 10];
-        while let Ok(Ok(1..)) = timeout(UPLOAD_PAUSE, io.read(&mut discarded)).await {}
-    };
-    let _ = timeout(UPLOAD_LINGER, closing).await;
 }

@@ -6,6 +6,7 @@
 mod dispatch;
 mod http1;
 mod http2;
+mod linger;
 mod listener;
 mod sendfile;
 mod socket;

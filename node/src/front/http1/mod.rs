@@ -38,7 +38,8 @@ use upload::Upload;
 
 use super::{
     dispatch::dispatch,
-    listener::{ConnectionContext, close_after_upload, lingering_close},
+    linger::{close_after_upload, lingering_close},
+    listener::ConnectionContext,
     socket::{ClientStream, Socket},
     tunnel::tunnel,
 };

@@ -20,7 +20,8 @@ use tokio::{
 };
 
 use super::{
-    listener::{ConnectionContext, lingering_close},
+    linger::lingering_close,
+    listener::ConnectionContext,
     socket::{ClientStream, Socket},
 };
 

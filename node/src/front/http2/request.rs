@@ -14,7 +14,7 @@ use shoal_policy::cache::fields;
 use tokio::time::timeout;
 
 use crate::{
-    front::listener::{UPLOAD_LINGER, UPLOAD_PAUSE},
+    front::linger::{UPLOAD_LINGER, UPLOAD_PAUSE},
     message::{body::Body, body_error::BodyError, http2_body::poll_piece},
 };
 

@@ -199,6 +199,7 @@ fn split(request: Request<Body>) -> Result<(Request<()>, Bytes), Failed> {
         Some(host.and_then(|host| host.as_bytes().try_into().ok()).ok_or_else(bad_url)?);
     head.uri = Uri::from_parts(url).map_err(|_| bad_url())?;
 
+    // A request with any other body has no route that may use HTTP/2.
     let Body::Whole(body) = body else {
         return Err(Failed { error: OriginError::BadUrl, fault: Fault::NeedsHttp1 });
     };
