@@ -4,6 +4,7 @@ use std::{io, net::SocketAddr, time::Duration};
 
 use socket2::{Domain, Type};
 use tokio::{
+    io::{AsyncRead, AsyncWrite},
     net::{TcpListener, TcpStream},
     time::sleep,
 };
@@ -13,6 +14,11 @@ use super::metrics::METRICS;
 
 /// Unsent bytes that the kernel holds for one client. More would hide that a slow one reads.
 pub(crate) const UNSENT: u32 = 512 << 10;
+
+/// A connection of any kind, such as TLS over TCP.
+pub(crate) trait ByteStream: AsyncRead + AsyncWrite + Unpin + Send {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send> ByteStream for T {}
 
 pub(crate) fn bind(addr: SocketAddr) -> io::Result<std::net::TcpListener> {
     let socket = socket2::Socket::new(Domain::for_address(addr), Type::STREAM, None)?;

@@ -14,11 +14,15 @@ use tokio_util::sync::CancellationToken;
 use super::{
     http1, http2,
     linger::lingering_close,
-    socket::{Activity, ByteStream, ClientStream, Socket},
+    socket::{Activity, ClientStream, Socket},
     stop_signal::StopSignal,
 };
 use crate::{
-    base::{config::Limits, metrics::METRICS, tcp::accept},
+    base::{
+        config::Limits,
+        metrics::METRICS,
+        tcp::{ByteStream, accept},
+    },
     service::{Client, Service},
 };
 

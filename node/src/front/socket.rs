@@ -22,7 +22,7 @@ use tokio::{
 };
 
 use super::sendfile;
-use crate::base::tcp::UNSENT;
+use crate::base::tcp::{ByteStream, UNSENT};
 
 /// A write this small may be only an HTTP/2 ping, which is no sign that the client reads.
 const TRIVIAL: usize = 32;
@@ -48,11 +48,6 @@ impl ClientStream for TcpStream {
         Some(self)
     }
 }
-
-/// Any other stream of bytes.
-pub(super) trait ByteStream: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> ByteStream for T {}
 
 impl ClientStream for Box<dyn ByteStream> {
     fn plain(&self) -> Option<&TcpStream> {

@@ -1,6 +1,8 @@
-//! Media types, and the responses whose content is Shoal's own.
+//! What responses have in them: media types, dates, and the content that is Shoal's own.
 
-use http::{HeaderMap, HeaderValue, Response, header};
+use std::time::SystemTime;
+
+use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
 
 use super::body::Body;
 
@@ -25,4 +27,18 @@ pub(crate) fn json_response(value: &impl serde::Serialize) -> Response<Body> {
 pub(crate) fn is_event_stream(headers: &HeaderMap) -> bool {
     let kind = headers.get(header::CONTENT_TYPE).map(HeaderValue::as_bytes).unwrap_or_default();
     kind.get(..17).is_some_and(|kind| kind.eq_ignore_ascii_case(b"text/event-stream"))
+}
+
+/// RFC 9110 §6.4.1.
+pub(crate) fn allows_body(status: StatusCode) -> bool {
+    !matches!(status.as_u16(), ..200 | 204 | 304)
+}
+
+/// RFC 9110 §6.6.1.
+pub(crate) fn add_missing_date(headers: &mut HeaderMap) {
+    if !headers.contains_key(header::DATE)
+        && let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).try_into()
+    {
+        headers.insert(header::DATE, now);
+    }
 }

@@ -7,7 +7,7 @@ use hyper::ext::ReasonPhrase;
 
 use crate::{
     cache::Verbatim,
-    message::{cache_status::CacheName, interim::Interim},
+    message::{cache_status::CacheName, content::allows_body, interim::Interim},
 };
 
 /// How a request wants its response.
@@ -36,7 +36,7 @@ pub(super) fn write_head(
 ) -> Delimiter {
     let Parts { status, headers, extensions, .. } = head;
     status_line(*status, extensions.get().map(ReasonPhrase::as_bytes), *style, text);
-    let may_have_body = !matches!(status.as_u16(), ..200 | 204 | 304);
+    let may_have_body = allows_body(*status);
     for (name, value) in headers {
         let is_kept = match *name {
             header::CONTENT_LENGTH => style.is_head && may_have_body,

@@ -1,12 +1,6 @@
 //! One request on an HTTP/2 connection, from its head to the end of its response.
 
-use std::{
-    future::poll_fn,
-    pin::pin,
-    sync::Arc,
-    task::Poll,
-    time::{Duration, SystemTime},
-};
+use std::{future::poll_fn, pin::pin, sync::Arc, task::Poll, time::Duration};
 
 use bytes::Bytes;
 use h2::{Reason, RecvStream, SendStream, server::SendResponse};
@@ -20,6 +14,7 @@ use crate::{
     front::{dispatch::dispatch, socket::Activity},
     message::{
         body::Body,
+        content::{add_missing_date, allows_body},
         interim::{Final, InterimReceiver, Next},
     },
     service::{Client, ClientResponse, Delivery, Pending, Reply, Service},
@@ -182,7 +177,7 @@ impl Exchange {
     fn respond(mut self, response: ClientResponse) -> Option<Transfer> {
         let (mut head, mut body) = response.message.into_parts();
         self.delivery.begin(head.status, response.tier);
-        let may_have_body = !matches!(head.status.as_u16(), ..200 | 204 | 304);
+        let may_have_body = allows_body(head.status);
         fit_fields(&mut head.headers, body.left(), self.is_head, may_have_body);
         if self.is_head || !may_have_body {
             body = Body::EMPTY;
@@ -218,9 +213,5 @@ fn fit_fields(headers: &mut HeaderMap, length: Option<u64>, is_head: bool, may_h
     if let Some(length) = stated.or(length).filter(|_| may_have_body) {
         headers.insert(header::CONTENT_LENGTH, length);
     }
-    if !headers.contains_key(header::DATE)
-        && let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).try_into()
-    {
-        headers.insert(header::DATE, now);
-    }
+    add_missing_date(headers);
 }

@@ -3,7 +3,7 @@
 use http::{Method, Response, StatusCode, header};
 use shoal_policy::cache::{ContentRange, names_a_slice, unasked_transfer_coding};
 
-use crate::origin::error::OriginError;
+use crate::{message::content::allows_body, origin::error::OriginError};
 
 /// Corrects the head where its meaning is plain, and refuses the response where it is not.
 pub(super) fn check<B>(
@@ -11,8 +11,7 @@ pub(super) fn check<B>(
     had_range: bool,
     response: &mut Response<B>,
 ) -> Result<(), OriginError> {
-    let has_body =
-        *method != Method::HEAD && !matches!(response.status().as_u16(), ..200 | 204 | 304);
+    let has_body = *method != Method::HEAD && allows_body(response.status());
     if let Some(coding) = unasked_transfer_coding(response.headers()).filter(|_| has_body) {
         return Err(OriginError::TransferCoding(coding));
     }

@@ -12,7 +12,7 @@ mod webhook;
 
 use std::{
     sync::Arc,
-    time::{Duration, Instant, SystemTime},
+    time::{Duration, Instant},
 };
 
 use anyhow::{Context, Result, ensure};
@@ -40,7 +40,11 @@ use crate::{
         metrics::METRICS,
     },
     message::{
-        body::Body, body_error::BodyError, content::is_event_stream, hosts::Hosts, url::LINKED,
+        body::Body,
+        body_error::BodyError,
+        content::{add_missing_date, is_event_stream},
+        hosts::Hosts,
+        url::LINKED,
     },
 };
 
@@ -252,11 +256,7 @@ fn prepare_for_forwarding(headers: &mut HeaderMap) {
     }
     fields::remove_hop_by_hop(headers);
     headers.append(header::VIA, VIA);
-    if !headers.contains_key(header::DATE)
-        && let Ok(now) = httpdate::fmt_http_date(SystemTime::now()).try_into()
-    {
-        headers.insert(header::DATE, now);
-    }
+    add_missing_date(headers);
 }
 
 fn counted(body: Body) -> Body {

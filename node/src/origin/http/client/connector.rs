@@ -8,10 +8,7 @@ use std::{
 
 use anyhow::Result;
 use http::{HeaderValue, Uri, uri::Scheme};
-use tokio::{
-    io::{AsyncRead, AsyncWrite, BufReader},
-    time::timeout_at,
-};
+use tokio::{io::BufReader, time::timeout_at};
 
 use super::{
     proxy::{self, Proxies},
@@ -20,7 +17,7 @@ use super::{
     tls::Tls,
 };
 use crate::{
-    base::config::SiteConfig,
+    base::{config::SiteConfig, tcp::ByteStream},
     origin::error::{ConnectStage, NetworkCause, OriginError},
 };
 
@@ -61,12 +58,8 @@ struct Endpoint {
     port: u16,
 }
 
-pub(super) trait Transport: AsyncRead + AsyncWrite + Unpin + Send {}
-
-impl<T: AsyncRead + AsyncWrite + Unpin + Send> Transport for T {}
-
 pub(super) struct Connected {
-    pub(super) io: Box<dyn Transport>,
+    pub(super) io: Box<dyn ByteStream>,
     pub(super) is_http2: bool,
     pub(super) link: Link,
 }

@@ -17,7 +17,7 @@ use h2::{
     Reason, RecvStream,
     client::{Builder, SendRequest},
 };
-use http::{Method, Request, Response, StatusCode, Uri, header};
+use http::{Method, Request, Response, Uri, header};
 use parking_lot::Mutex;
 use shoal_policy::cache::fields;
 use tokio::time::timeout;
@@ -27,7 +27,7 @@ use super::{
     connector::{Connected, Link, host_field},
 };
 use crate::{
-    message::{body::Body, body_error::BodyError, http2_body::poll_piece},
+    message::{body::Body, body_error::BodyError, content::allows_body, http2_body::poll_piece},
     origin::error::{NetworkCause, OriginError},
 };
 
@@ -159,8 +159,7 @@ impl Stream {
 
     fn with_body(mut self, response: Response<RecvStream>, is_head: bool) -> Response<Body> {
         let (head, frames) = response.into_parts();
-        let has_none =
-            is_head || matches!(head.status, StatusCode::NO_CONTENT | StatusCode::NOT_MODIFIED);
+        let has_none = is_head || !allows_body(head.status);
         let length = fields::content_length(&head.headers);
         if has_none || length == Some(0) || (length.is_none() && frames.is_end_stream()) {
             return Response::from_parts(head, Body::EMPTY);

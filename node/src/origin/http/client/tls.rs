@@ -20,8 +20,7 @@ use rustls::{
 use shoal_membership::crypto_provider;
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
-use super::connector::Transport;
-use crate::base::certificates::read_certificates;
+use crate::base::{certificates::read_certificates, tcp::ByteStream};
 
 /// How a common name begins in DER: the object identifier 2.5.4.3.
 const COMMON_NAME: [u8; 5] = [0x06, 0x03, 0x55, 0x04, 0x03];
@@ -67,7 +66,7 @@ impl Tls {
         Ok(Self { http1: offering(&[]), http1_or_2: offering(&["h2", "http/1.1"]) })
     }
 
-    pub(super) async fn handshake<T: Transport>(
+    pub(super) async fn handshake<T: ByteStream>(
         &self,
         stream: T,
         host: &str,
