@@ -78,10 +78,7 @@ impl Budget {
 
     /// Reads the volume, of which the cache takes `used`. Returns the new budget. Blocks.
     pub(crate) fn refresh(&self, used: u64) -> u64 {
-        let space = self.volume.space();
-        let reading = space.share(Size(used), self.min_free(space));
-        let share = self.share.lock().update(reading, Size(self.removed.get()), Instant::now());
-        self.volume_share.store(share.0, Relaxed);
+        self.take_reading(self.volume.space(), Size(used));
         self.current()
     }
 
@@ -102,6 +99,12 @@ impl Budget {
 
     pub(crate) fn set_excess(&self, excess: u64) {
         self.excess.store(excess, Relaxed);
+    }
+
+    fn take_reading(&self, space: Space, used: Size) {
+        let removed = Size(self.removed.get());
+        let Size(room) = self.share.lock().update(space.room(used), removed, Instant::now());
+        self.volume_share.store(room.saturating_sub(self.min_free(space).0), Relaxed);
     }
 
     /// Whatever is set, the index needs room to write out its buffer and to compact it.
@@ -168,6 +171,17 @@ mod tests {
             written_since_compaction,
         };
         measured.needs_compaction(Layout::of(Size(disk_size)), disk_size)
+    }
+
+    #[test]
+    fn a_volume_without_min_free_leaves_no_room_whatever_was_removed() {
+        let budget = Budget::new(Size(100 * MIB), Volume::open(&std::env::temp_dir()).unwrap());
+        let space = |free| Space { size: Size(100 * MIB), free: Size(free * MIB) };
+        budget.take_reading(space(30), Size(6 * MIB));
+        assert_eq!(budget.shortfall(), Some(Size(20 * MIB)));
+        budget.removed.add(2 * MIB);
+        budget.take_reading(space(0), Size(4 * MIB));
+        assert!(budget.is_crowded_out(), "{:?}", budget.shortfall());
     }
 
     #[test]

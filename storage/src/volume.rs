@@ -24,7 +24,7 @@ pub(crate) struct Space {
     pub(crate) free: Size,
 }
 
-/// The cache's share of a volume, from readings that lag behind its own removals.
+/// The room for the cache on a volume, from readings that lag behind the cache's own removals.
 ///
 /// Just after an eviction the cache uses less and the volume has no more free, which looks as if
 /// something else had taken the room. Evicting for that too would never end.
@@ -41,7 +41,10 @@ impl Share {
         Self { size: Size(u64::MAX), changed: now, removed: Size(0) }
     }
 
-    /// Takes in a [`Space::share`], and returns the share that is to be believed.
+    /// Takes in a [`Space::room`], and returns the room that is to be believed.
+    ///
+    /// `min_free` is taken off only afterwards. A share that had been cut off at zero would come
+    /// back by every removal, however far the volume is from having `min_free`.
     pub(crate) fn update(&mut self, reading: Size, removed: Size, now: Instant) -> Size {
         if now.duration_since(self.changed) >= SETTLING {
             *self = Self { size: reading, changed: now, removed };
@@ -78,11 +81,9 @@ impl Space {
         Size((self.size.0 / 20).clamp(16 << 20, 1 << 30).min(self.size.0 / 4))
     }
 
-    /// The most that a cache which takes `used` now may take, if `min_free` is to stay free.
-    ///
-    /// Zero if even an empty cache would not leave that much.
-    pub(crate) fn share(self, used: Size, min_free: Size) -> Size {
-        Size(used.0.saturating_add(self.free.0).saturating_sub(min_free.0))
+    /// The most that a cache which takes `used` now could take.
+    pub(crate) fn room(self, used: Size) -> Size {
+        Size(used.0.saturating_add(self.free.0))
     }
 }
 
@@ -95,14 +96,6 @@ mod tests {
     use super::*;
 
     const MIB: u64 = 1 << 20;
-
-    #[test]
-    fn the_cache_may_have_what_it_has_and_what_is_free_but_for_min_free() {
-        for (used, free, share) in [(0, 100, 84), (50, 16, 50), (50, 0, 34), (10, 0, 0)] {
-            let space = Space { size: Size(100), free: Size(free) };
-            assert_eq!(space.share(Size(used), Size(16)), Size(share), "{used} used, {free} free");
-        }
-    }
 
     #[test]
     fn room_that_an_eviction_has_yet_to_free_causes_no_further_eviction() {

@@ -203,7 +203,10 @@ async fn a_full_disk_fails_no_request_and_storing_resumes_when_there_is_room() -
     node.start().await?;
     node.ctl::<serde_json::Value>(&["prefetch", &node.url("/3"), &node.url("/4")]).await?;
 
+    // A node that saw the volume half filled would rightly evict what this test reads later.
+    node.freeze()?;
     volume.fill()?;
+    node.thaw()?;
     read_all(node, 8..24).await?;
     assert_eq!(node.metric("shoal_disk_failing").await?, 1.0);
     assert_eq!(
