@@ -130,6 +130,11 @@ impl ResponseDirectives {
     }
 }
 
+/// Whether a response says that it is for one client only.
+pub fn is_private(headers: &HeaderMap) -> bool {
+    ResponseDirectives::parse(headers).private
+}
+
 /// Each directive's name in lower case, with its argument unquoted.
 fn directives(headers: &HeaderMap) -> impl Iterator<Item = (Vec<u8>, Option<&[u8]>)> {
     fields::members(headers, &header::CACHE_CONTROL).flat_map(|member| {

@@ -19,7 +19,7 @@ pub use conditional::{
     StrongValidator, ask_if_changed, describes_same, is_not_modified, not_modified_fields,
     range_applies, remove_content_fields, updated_fields,
 };
-pub use directives::RequestDirectives;
+pub use directives::{RequestDirectives, is_private};
 pub use freshness::{Failure, Freshness, Usable, initial_age};
 pub use package::{can_be_package, is_labelled_page, is_mislabelled_as_page};
 pub use range::{ContentRange, RangeRequest, RangeSpec};

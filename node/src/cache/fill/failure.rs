@@ -6,8 +6,8 @@ use std::{
 };
 
 use bytes::Bytes;
-use http::{HeaderMap, HeaderName, Response, StatusCode, header};
-use shoal_policy::cache::{ReplyKind, Requester, fields, retry_after};
+use http::{HeaderMap, Response, StatusCode, header};
+use shoal_policy::cache::{ReplyKind, Requester, fields, is_private, retry_after};
 use shoal_storage::CHUNK;
 use tokio::time::timeout;
 
@@ -35,6 +35,8 @@ pub(crate) enum SharedFailure {
 impl SharedFailure {
     /// What can be shared of a reply without reading its body.
     pub(super) fn of_head(status: StatusCode, headers: &HeaderMap, requester: Requester) -> Self {
+        // A 500 is shared in spite of cookies, although it does not count for the breaker: every
+        // browser has some, and each would then try for itself.
         let is_own_fault = match status {
             StatusCode::TOO_MANY_REQUESTS => requester != Requester::default(),
             StatusCode::INTERNAL_SERVER_ERROR => requester.authorized,
@@ -104,16 +106,12 @@ impl Fetched {
 }
 
 fn is_for_anybody(status: StatusCode, headers: &HeaderMap) -> bool {
-    let is_private = [header::CACHE_CONTROL, HeaderName::from_static("cdn-cache-control")]
-        .iter()
-        .flat_map(|name| fields::members(headers, name))
-        .any(|directive| directive.to_ascii_lowercase().starts_with(b"private"));
     let is_encoded = headers.contains_key(header::CONTENT_ENCODING);
     let varies = fields::members(headers, &header::VARY)
         .any(|name| !name.eq_ignore_ascii_case(b"accept-encoding"));
     let is_for_request = ReplyKind::of(status, headers) == ReplyKind::AboutRequest;
     let sets_cookie = headers.contains_key(header::SET_COOKIE);
-    !(is_private || is_encoded || varies || is_for_request || sets_cookie)
+    !(is_private(headers) || is_encoded || varies || is_for_request || sets_cookie)
 }
 
 #[cfg(test)]

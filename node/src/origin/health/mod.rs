@@ -53,6 +53,8 @@ pub(super) struct Attempt<'a> {
     target: Target,
     admission: Admission,
     sent: Instant,
+    /// It is in the statistics already, as overdue. Its end adds only its latency to them.
+    is_counted: bool,
 }
 
 impl OriginHealth {
@@ -142,7 +144,7 @@ impl OriginHealth {
 
     fn attempt(&self, target: Target, admission: Admission) -> Attempt<'_> {
         self.metrics.count_request();
-        Attempt { health: self, target, admission, sent: Instant::now() }
+        Attempt { health: self, target, admission, sent: Instant::now(), is_counted: false }
     }
 
     pub(super) fn hold_back(&self, retry_in: Duration) -> OriginError {
@@ -185,7 +187,7 @@ impl Attempt<'_> {
     }
 
     /// The request goes on, but a stale copy has stood in for it.
-    pub(super) fn note_overdue(&self, waited: Duration) {
+    pub(super) fn note_overdue(&mut self, waited: Duration) {
         let trouble = Trouble {
             cause: OriginCause::Slow,
             text: format!("the origin did not answer within {waited:?}"),
@@ -195,19 +197,27 @@ impl Attempt<'_> {
         self.note(trouble.event, Some(trouble), None);
     }
 
-    fn end(self, event: Event, trouble: Option<Trouble>, has_answered: bool) {
-        self.note(event, trouble, has_answered.then(|| self.sent.elapsed()));
+    fn end(mut self, event: Event, trouble: Option<Trouble>, has_answered: bool) {
+        let latency = has_answered.then(|| self.sent.elapsed());
+        self.note(event, trouble, latency);
         self.health.has_ended.notify_waiters();
     }
 
-    fn note(&self, event: Event, trouble: Option<Trouble>, latency: Option<Duration>) {
+    fn note(&mut self, event: Event, trouble: Option<Trouble>, latency: Option<Duration>) {
         let health = self.health;
         let now = Instant::now();
-        health.metrics.count_outcome(trouble.as_ref().map(|trouble| trouble.cause), latency);
+        let is_new = !std::mem::replace(&mut self.is_counted, true);
+        let new_cause = trouble.as_ref().filter(|_| is_new).map(|trouble| trouble.cause);
+        health.metrics.count_outcome(new_cause, latency);
 
         let mut tracked = health.tracked.lock();
         tracked.breaker.note(self.target, self.admission, event, now);
-        tracked.last_minute.count(trouble.is_some(), latency, now);
+        if is_new {
+            tracked.last_minute.count_request(trouble.is_some(), now);
+        }
+        if let Some(latency) = latency {
+            tracked.last_minute.count_answer(latency, now);
+        }
         let state = tracked.breaker.state(now);
         let line = tracked.log.after(trouble.is_some(), state, now);
         let cause = trouble.as_ref().filter(|_| line.is_some()).map(|trouble| trouble.text.clone());
@@ -228,5 +238,21 @@ impl Trouble {
             OriginCause::ServerError | OriginCause::RateLimited => Failure::Error,
             _ => Failure::Unreachable,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_that_is_overdue_and_then_answered_counts_once() {
+        let health = OriginHealth::new("site", "http://origin".to_owned());
+        let mut attempt = health.observe(Target(1));
+        attempt.note_overdue(Duration::from_secs(3));
+        attempt.succeed();
+        let report = health.report();
+        assert_eq!((report.requests, report.failures), (1, 1));
+        assert!(report.latency_seconds.is_some());
     }
 }

@@ -24,19 +24,12 @@ impl LastMinute {
         Self { start, slots: Default::default() }
     }
 
-    /// `latency` is that of its answer, if it has had one.
-    pub(super) fn count(&mut self, has_failed: bool, latency: Option<Duration>, now: Instant) {
-        let current = self.slot_at(now);
-        let (number, totals) = &mut self.slots[(current % SLOTS) as usize];
-        if std::mem::replace(number, current) != current {
-            *totals = Totals::default();
-        }
-        totals.add(Totals {
-            requests: 1,
-            failures: has_failed.into(),
-            answers: latency.is_some().into(),
-            latency: latency.unwrap_or_default(),
-        });
+    pub(super) fn count_request(&mut self, has_failed: bool, now: Instant) {
+        self.add(Totals { requests: 1, failures: has_failed.into(), ..Totals::default() }, now);
+    }
+
+    pub(super) fn count_answer(&mut self, latency: Duration, now: Instant) {
+        self.add(Totals { answers: 1, latency, ..Totals::default() }, now);
     }
 
     pub(super) fn totals(&self, now: Instant) -> Totals {
@@ -46,6 +39,15 @@ impl LastMinute {
             sum.add(*totals);
         }
         sum
+    }
+
+    fn add(&mut self, more: Totals, now: Instant) {
+        let current = self.slot_at(now);
+        let (number, totals) = &mut self.slots[(current % SLOTS) as usize];
+        if std::mem::replace(number, current) != current {
+            *totals = Totals::default();
+        }
+        totals.add(more);
     }
 
     fn slot_at(&self, now: Instant) -> u64 {
@@ -75,9 +77,11 @@ mod tests {
         let start = Instant::now();
         let seconds = Duration::from_secs;
         let mut minute = LastMinute::new(start);
-        minute.count(false, Some(seconds(1)), start);
-        minute.count(true, Some(seconds(3)), start + seconds(30));
-        minute.count(true, None, start + seconds(31));
+        minute.count_request(false, start);
+        minute.count_answer(seconds(1), start);
+        minute.count_request(true, start + seconds(30));
+        minute.count_answer(seconds(3), start + seconds(30));
+        minute.count_request(true, start + seconds(31));
         for (at, requests, failures, latency) in
             [(59, 3, 2, Some(2)), (60, 2, 2, Some(3)), (90, 0, 0, None)]
         {

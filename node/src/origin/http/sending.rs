@@ -41,7 +41,7 @@ impl HttpOrigin {
         let target = breaker_target(uri);
         let has_own_quota = request.headers.contains_key(header::AUTHORIZATION)
             && health.last_cause() == Some(OriginCause::RateLimited);
-        let attempt = match fetch.stale_after {
+        let mut attempt = match fetch.stale_after {
             _ if !request.is_read || has_own_quota => health.observe(target),
             Some(_) => health.admit(target, Fallback::StaleCopy).await?,
             None => health.admit(target, Fallback::Error).await?,
