@@ -27,6 +27,8 @@ pub(super) struct LockKey {
     pub(super) authorized: bool,
     /// A `HEAD` brings no body, so no other request should wait for one.
     pub(super) is_head: bool,
+    /// For those who try again after a failure that may have been personal.
+    pub(super) is_among_anonymous: bool,
 }
 
 pub(super) struct CacheLocks {
@@ -163,6 +165,7 @@ mod tests {
         variant: VariantId([0; 16]),
         authorized: false,
         is_head: false,
+        is_among_anonymous: false,
     };
 
     fn locks() -> &'static CacheLocks {

@@ -47,8 +47,16 @@ impl Cache {
     }
 
     pub(super) async fn route(&'static self, mut request: Arc<CacheRequest>) -> CacheResponse {
-        let mut peers = self.peers_to_ask(&request, !self.disks.of(&request.key).is_hung());
-        if peers.is_empty() && self.leaves_to_next_owner(&request).await {
+        let disk = self.disks.of(&request.key);
+        let mut peers = self.peers_to_ask(&request, !disk.is_hung());
+        if peers.is_empty() && self.cluster.has_live_peer() {
+            // As for a peer's request, the next owner takes over if this one is full or its disk hangs.
+            if !self.leaves_to_next_owner(&request).await {
+                let here = Box::pin(self.get_here_or_redirect(request.clone()));
+                if let Ok(response) = disk.threads.unless_hung(here).await {
+                    return response;
+                }
+            }
             peers = self.peers_to_ask(&request, false);
             Arc::make_mut(&mut request).silent_peers.push(self.cluster.id);
         }

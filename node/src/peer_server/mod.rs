@@ -105,6 +105,10 @@ impl Caller {
             }
             Err(error) => self.refuse(error).await,
         }
+        // A stop closes the connections when the calls have ended, and drops what is still unsent.
+        if self.server.lifecycle.is_stopping() && self.send.finish().is_ok() {
+            let _ = self.send.stopped().await;
+        }
     }
 
     async fn read(

@@ -59,6 +59,38 @@ async fn echoes(node: &Node, count: usize) -> Result<BTreeSet<String>> {
 }
 
 #[tokio::test]
+async fn requests_on_a_connection_that_has_gone_silent_are_sent_again() -> Result<()> {
+    let site = Site::start("").await?;
+    let upstream = site.nginx.addr;
+    let relay = TcpListener::bind((upstream.ip(), 0)).await?;
+    let url = format!("https://{}", relay.local_addr()?);
+    // As a NAT does that has forgotten the first connection.
+    let forgetting = Gate::default();
+    let mut forgotten = Some(forgetting.clone());
+    tokio::spawn(async move {
+        while let Ok((mut client, _)) = relay.accept().await {
+            let forgotten = forgotten.take().unwrap_or_default();
+            tokio::spawn(async move {
+                let mut server = tokio::net::TcpStream::connect(upstream).await?;
+                tokio::select! {
+                    biased;
+                    () = forgotten.pass() => std::future::pending().await,
+                    copied = tokio::io::copy_bidirectional(&mut client, &mut server) => copied,
+                }
+            });
+        }
+    });
+    let plan = Cluster::plan().flag("--origin", url).site("response_timeout", "30s");
+    let cluster = plan.site("ca_file", site.certificates.ca_file.display()).start(1).await?;
+    echoes(cluster.node(0), 1).await?;
+
+    forgetting.open();
+    let answers = echoes(cluster.node(0), 10).await?;
+    assert!(answers.iter().all(|text| text.starts_with("HTTP/2.0")), "{answers:?}");
+    Ok(())
+}
+
+#[tokio::test]
 async fn misses_share_one_connection_unless_http2_is_turned_off() -> Result<()> {
     let site = Site::start("").await?;
     let cluster = site.plan().site("pass_host", true).start(1).await?;

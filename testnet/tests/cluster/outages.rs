@@ -110,6 +110,71 @@ async fn retry_after_is_shared_and_honoured_even_across_a_reload() -> Result<()>
 }
 
 #[tokio::test]
+async fn clients_without_cookies_share_a_429_after_one_that_was_personal() -> Result<()> {
+    let gate = Gate::default();
+    let origin = Origin::with(&gate, async |_, gate| {
+        gate.pass().await;
+        Reply::text("slow down").status(429)
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+
+    let first = cluster.node(0).get("/file").header("cookie", "a=b").into_future();
+    let others = async {
+        eventually("the first one leads", async || Ok(origin.fetches() == 1)).await?;
+        crowd(&cluster, "GET", &origin, &gate).await
+    };
+    let (_, replies) = tokio::try_join!(first, others)?;
+    assert!(replies.iter().all(|got| got.status == 429));
+    assert_eq!(origin.fetches(), 2);
+    Ok(())
+}
+
+#[tokio::test]
+async fn an_entry_that_stands_in_gets_its_second_copy() -> Result<()> {
+    let origin = Origin::start(async |seen| match seen.number {
+        1 => Reply::text("index").header("cache-control", MAY_STAND_IN),
+        _ => Reply::text("busy").status(503),
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, _, other] = cluster.roles("/file").await?;
+    other.get("/file").await?;
+    assert!(is_stale(&other.get("/file").await?));
+
+    cluster.copies_reach("/file", 2).await?;
+    primary.kill();
+    assert!(is_stale(&other.get("/file").await?));
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_primary_that_stops_delivers_the_fill_that_its_peers_wait_for() -> Result<()> {
+    const FILE: Payload = Payload::new(1, 3 * MIB);
+    let gate = Gate::default();
+    let origin = Origin::with(&gate, async |seen, gate| {
+        gate.pass().await;
+        Reply::file(&seen, FILE).max_age(60)
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, _, other] = cluster.roles("/file").await?;
+
+    let opening = async {
+        eventually("it is stopping", async || Ok(primary.log().contains("stopping"))).await?;
+        gate.open();
+        Ok(())
+    };
+    let stopping = async {
+        eventually("the origin is asked", async || Ok(origin.fetches() == 1)).await?;
+        tokio::try_join!(primary.stop(), opening)
+    };
+    tokio::try_join!(other.get("/file").expect(FILE), stopping)?;
+    assert_eq!(origin.fetches(), 1);
+    Ok(())
+}
+
+#[tokio::test]
 async fn neither_one_clients_quota_nor_a_refused_write_shuts_others_out() -> Result<()> {
     let origin = Origin::start(async |seen| match seen.header("authorization") {
         None | Some("Bearer modest") if seen.method == "GET" && seen.path != "/limited" => {

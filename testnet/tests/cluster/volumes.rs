@@ -212,6 +212,34 @@ async fn a_node_whose_disk_hangs_is_unready_and_is_passed_over() -> Result<()> {
 }
 
 #[tokio::test]
+async fn a_request_that_meets_a_hanging_disk_gets_the_secondarys_stale_copy() -> Result<()> {
+    const FILE: Payload = Payload::new(1, 2 * MIB);
+    let volume = or_skip!(Volume::new(64 * MIB).await);
+    or_skip!(volume.make_hangable().await);
+    let origin = Origin::start(async |seen| match seen.number {
+        1 => Reply::file(&seen, FILE).header("cache-control", "max-age=0, stale-if-error=3600"),
+        _ => Reply::text("busy").status(503),
+    })
+    .await?;
+    let mut cluster = Cluster::before(&origin).start(1).await?;
+    let seed = format!("--seed={}", cluster.node(0).at.peer);
+    let hung = cluster.prepare();
+    hung.data_dir = volume.path().join("data");
+    hung.flags.push(seed);
+    let [secondary, hung] = cluster.first();
+    hung.start().await?;
+    cluster.agree().await?;
+    let path = cluster.path_on(hung, "/file").await?;
+    hung.get(&path).expect(FILE).await?;
+    hung.get(&path).expect(FILE).await?;
+    let has_copied = async || Ok(secondary.metric("shoal_disk_used").await? >= FILE.length as f64);
+    eventually("the copy is whole", has_copied).await?;
+
+    let _hang = volume.hang()?;
+    hung.get(&path).expect(FILE).await.map(drop)
+}
+
+#[tokio::test]
 async fn a_node_whose_volume_is_unmounted_writes_nothing_to_the_one_underneath() -> Result<()> {
     let version = Switch::default();
     let origin = files(&version).await?;

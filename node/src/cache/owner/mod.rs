@@ -135,6 +135,7 @@ impl Owner {
             variant: request.variant(&self.vary),
             authorized: request.requester().authorized,
             is_head,
+            is_among_anonymous: self.rounds.is_among_anonymous,
         };
         let bar = self.cache.invalidator.bar_for(request, &[]);
         let now = self.cache.clock.now();

@@ -69,7 +69,7 @@ impl Owner {
             FillOutcome::AlreadyHere => None,
             FillOutcome::Erred(failure) => {
                 let Some(message) = failure.response_to(&self.request) else {
-                    self.rounds.go_alone();
+                    self.rounds.note_personal_failure(self.request.is_anonymous());
                     return None;
                 };
                 let outcome = self.forwarded(Some(message.status()), fate);

@@ -16,6 +16,8 @@ pub(super) struct Rounds {
     /// It does not use the cache lock.
     is_alone: bool,
     only_if_cached: bool,
+    /// It follows only requests that have neither a login nor cookies.
+    pub(super) is_among_anonymous: bool,
     /// The version whose body could last not be read.
     unreadable: Option<Version>,
 }
@@ -39,7 +41,7 @@ pub(super) enum Step {
 
 impl Rounds {
     pub(super) fn new(is_alone: bool, only_if_cached: bool) -> Self {
-        Self { begun: 0, is_alone, only_if_cached, unreadable: None }
+        Self { begun: 0, is_alone, only_if_cached, is_among_anonymous: false, unreadable: None }
     }
 
     /// False once the request has had all its rounds.
@@ -63,6 +65,13 @@ impl Rounds {
     /// The fill that the request followed brought nothing that it could share.
     pub(super) fn go_alone(&mut self) {
         self.is_alone = true;
+    }
+
+    /// The fill that the request followed failed in a way that may be its leader's own. Anonymous
+    /// requests can still share one among themselves.
+    pub(super) fn note_personal_failure(&mut self, is_anonymous: bool) {
+        self.is_alone |= !is_anonymous || self.is_among_anonymous;
+        self.is_among_anonymous = is_anonymous;
     }
 
     pub(super) fn note_unreadable(&mut self, version: Version) {

@@ -77,6 +77,9 @@ impl Owner {
             return None;
         }
         let outcome = self.forwarded(None, Fate::StaleServed(failure));
-        self.respond(&stale.cached, outcome, Tier::Memory).await
+        let response = self.respond(&stale.cached, outcome, Tier::Memory).await?;
+        // While the origin fails, this may be the only copy that anybody can get.
+        self.cache.offer_after_hit(&self.request, stale.cached.variant, &stale.cached.record);
+        Some(response)
     }
 }

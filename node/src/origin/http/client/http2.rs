@@ -4,8 +4,9 @@
 //! clients cannot take them, and those may be Shoal's clients.
 
 use std::{
+    future::poll_fn,
     io,
-    pin::{Pin, pin},
+    pin::Pin,
     sync::Arc,
     task::{Context, Poll},
     time::{Duration, Instant},
@@ -14,13 +15,13 @@ use std::{
 use bytes::Bytes;
 use futures_util::FutureExt;
 use h2::{
-    Reason, RecvStream,
+    Ping, PingPong, Reason, RecvStream,
     client::{Builder, SendRequest},
 };
 use http::{Method, Request, Response, Uri, header};
 use parking_lot::Mutex;
 use shoal_policy::cache::fields;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::{
     Failed, Fault,
@@ -40,12 +41,21 @@ const MAX_FRAME: u32 = 256 << 10;
 const MAX_HEAD: u32 = 400 << 10;
 /// A connection on which an answer takes so long may be dead, and gets no further requests.
 const SUSPICION: Duration = Duration::from_secs(3);
+/// If it then leaves a PING unanswered for so long, its requests are sent again on another.
+const PING_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) struct Connection {
     sender: SendRequest<Bytes>,
     load: Mutex<Load>,
+    pinger: tokio::sync::Mutex<Pinger>,
     pub(super) link: Link,
     pub(super) opened: Instant,
+}
+
+struct Pinger {
+    /// `None` once a PING has gone unanswered.
+    pings: Option<PingPong>,
+    answered: Instant,
 }
 
 struct Load {
@@ -82,11 +92,13 @@ impl Connection {
             .max_frame_size(MAX_FRAME)
             .max_header_list_size(MAX_HEAD)
             .enable_push(false);
-        let (sender, driver) = builder.handshake(connected.io).await.map_err(io::Error::other)?;
-        tokio::spawn(driver);
+        let (sender, mut driver) =
+            builder.handshake(connected.io).await.map_err(io::Error::other)?;
         let opened = Instant::now();
+        let pinger = Pinger { pings: driver.ping_pong(), answered: opened }.into();
+        tokio::spawn(driver);
         let load = Load { streams: 0, large_bodies: 0, last_used: opened, is_retired: false };
-        Ok(Arc::new(Self { sender, load: Mutex::new(load), link: connected.link, opened }))
+        Ok(Arc::new(Self { sender, load: Mutex::new(load), pinger, link: connected.link, opened }))
     }
 
     /// False once it has ended, or the origin has said that it will.
@@ -121,6 +133,32 @@ impl Connection {
     fn retire(&self) {
         self.load.lock().is_retired = true;
     }
+
+    /// Returns only if the connection is dead, as when a NAT has forgotten it.
+    async fn silence(&self) {
+        let sent = Instant::now();
+        sleep(SUSPICION).await;
+        self.retire();
+        if self.has_answered_since(sent).await {
+            std::future::pending().await
+        }
+    }
+
+    /// One PING does for all the requests that wait.
+    async fn has_answered_since(&self, since: Instant) -> bool {
+        let mut pinger = self.pinger.lock().await;
+        if pinger.answered > since {
+            return true;
+        }
+        let Some(pings) = &mut pinger.pings else { return false };
+        // This fails if a request that has been answered since has left its PING under way.
+        let _ = pings.send_ping(Ping::opaque());
+        match timeout(PING_TIMEOUT, poll_fn(|cx| pings.poll_pong(cx))).await {
+            Ok(Ok(_)) => pinger.answered = Instant::now(),
+            Ok(Err(_)) | Err(_) => pinger.pings = None,
+        }
+        pinger.pings.is_some()
+    }
 }
 
 impl Stream {
@@ -138,12 +176,13 @@ impl Stream {
             let _ = outgoing.send_data(body, true);
         }
 
-        let mut response = pin!(response);
-        let answer = match timeout(SUSPICION, &mut response).await {
-            Ok(answer) => answer,
-            Err(_) => {
-                self.connection.retire();
-                response.await
+        let answer = tokio::select! {
+            biased;
+            answer = response => answer,
+            () = self.connection.silence() => {
+                let cause = NetworkCause::of(&io::Error::other("the connection has gone silent"));
+                let error = OriginError::Closed(cause);
+                return Err(Failed { error, fault: Fault::ConnectionLost });
             }
         };
         match answer.map_err(|error| classify(&error)) {

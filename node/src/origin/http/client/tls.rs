@@ -8,7 +8,8 @@ use std::{
 
 use anyhow::{Context, Result};
 use rustls::{
-    CertificateError, ClientConfig, DigitallySignedStruct, Error, RootCertStore, SignatureScheme,
+    CertificateError, ClientConfig, DigitallySignedStruct, Error, InvalidMessage, RootCertStore,
+    SignatureScheme,
     client::{
         WebPkiServerVerifier,
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
@@ -140,6 +141,9 @@ fn with_remedy(error: io::Error) -> io::Error {
             if *flaw == CertificateError::UnknownIssuer || is_ca_as_server(flaw) =>
         {
             io::Error::other("its certificate is self-signed or from an unknown CA; see ca_file")
+        }
+        Some(Error::InvalidMessage(InvalidMessage::InvalidContentType)) => {
+            io::Error::other("it does not speak TLS on that port; try http://")
         }
         _ => error,
     }
