@@ -119,7 +119,7 @@ impl Budget {
 impl Layout {
     pub(crate) fn of(Size(size): Size) -> Self {
         Self {
-            write_buffer: (size / 160).clamp(64 << 10, Index::LARGEST_BUFFER),
+            write_buffer: (size / 640).clamp(64 << 10, Index::LARGEST_BUFFER),
             pack_size: (size / 640).clamp(32 << 10, 16 << 20),
         }
     }

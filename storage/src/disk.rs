@@ -11,7 +11,7 @@ use std::{
 };
 
 use bytes::Bytes;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 use rocksdb::WriteBatch;
 use rustix::io::Errno;
 use tracing::error;
@@ -175,8 +175,13 @@ impl Disk {
         if !self.condition.recovered.load(Relaxed) {
             return true;
         }
-        let Some(evictor) = self.evictor.try_lock_for(EVICTOR_WAIT) else { return true };
+        let Some(evictor) = self.evictor_if_ready() else { return true };
         evictor.contains(key) || self.victims.lock().contains(key)
+    }
+
+    /// Safe on a reactor thread.
+    pub(crate) fn evictor_if_ready(&self) -> Option<MutexGuard<'_, Evictor<Key>>> {
+        self.evictor.try_lock_for(EVICTOR_WAIT)
     }
 
     /// Hands the next victim to `evict`. It counts as held meanwhile: a writer that took it for

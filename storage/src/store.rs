@@ -62,7 +62,7 @@ pub struct Listing<M> {
 }
 
 pub struct Store<M> {
-    tiers: Arc<Tiers<M>>,
+    pub(crate) tiers: Arc<Tiers<M>>,
     threads: Mutex<Option<(WriteBehind<M>, Upkeep)>>,
 }
 

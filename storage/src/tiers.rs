@@ -14,6 +14,7 @@ use crate::{
     codec::{BodyRef, EntryRow},
     disk::Disk,
     popularity::Popularity,
+    second_copies::Expected,
     size::Tally,
 };
 
@@ -32,6 +33,7 @@ pub(crate) struct Tiers<M> {
     stripes: Box<[Mutex<()>]>,
     /// Objects with uses that the evictor has not counted. Lock-free, for the sake of hits.
     pub(crate) used: ArrayQueue<(Key, Weak<Object<M>>)>,
+    pub(crate) expected: Expected,
     pub(crate) cleaning: Mutex<()>,
     pub(crate) popularity: Mutex<Popularity>,
     pub(crate) evictions: Tally,
@@ -45,6 +47,7 @@ impl<M: Meta> Tiers<M> {
             memory: ObjectCache::new(memory_size),
             stripes: (0..STRIPES).map(|_| Mutex::new(())).collect(),
             used: ArrayQueue::new(16_384),
+            expected: Expected::default(),
             cleaning: Mutex::default(),
             popularity: Mutex::default(),
             evictions: Tally::default(),

@@ -138,6 +138,7 @@ impl<M: Meta> UpkeepThread<M> {
             self.reopen();
         }
         self.tiers.count_uses();
+        self.tiers.end_copies();
         // These fail only with the disk, and are tried again in the next round.
         let _ = disk.writing(|| disk.blobs.reap());
         if condition.recovered.load(Relaxed) {

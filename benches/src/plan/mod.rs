@@ -13,7 +13,7 @@ use remap::Remapping;
 use search::{Search, Trial};
 use serde::Serialize;
 use shoal_api::{Bandwidth, ByteSize};
-use shoal_storage::Policy;
+use shoal_storage::{CopyBudget, Policy};
 
 use crate::{
     report::{Output, Plot, Report, Unit, percent},
@@ -37,6 +37,9 @@ pub(crate) struct Options {
     max_disk: Option<ByteSize>,
     #[arg(long, default_value_t = 32, value_parser = clap::value_parser!(u16).range(2..=100))]
     max_nodes: u16,
+    /// As cluster.copy_budget
+    #[arg(long, value_name = "PERCENT", default_value_t)]
+    copy_budget: CopyBudget,
     /// As offload.redirect_above
     #[arg(long, value_name = "SIZE")]
     redirect_above: Option<ByteSize>,

@@ -49,6 +49,7 @@ impl<'a> Search<'a> {
 
     pub(super) fn setup(&self, nodes: u16, room: Room) -> Setup {
         Setup {
+            copy_budget: self.options.copy_budget,
             redirect_above: self.options.redirect_above,
             warm_up: half_time(self.trace),
             ..Setup::new(nodes, room)

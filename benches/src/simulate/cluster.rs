@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use shoal_policy::{Stamp, duplication::OfferTimer};
+use shoal_storage::Class;
 
 use super::{Outcome, Placement, Scheme, Setup, tally::Tally, tiers::Tiers, writes::Writes};
 use crate::trace::{Event, Op};
@@ -16,7 +17,8 @@ pub(crate) struct Simulation {
     is_warm: bool,
     /// Requests enter the nodes in turn.
     turn: usize,
-    offers: Vec<OfferTimer>,
+    /// For each object: that of its primary, and that of any other node.
+    offers: Vec<[OfferTimer; 2]>,
     writes: Writes,
     tally: Tally,
 }
@@ -52,7 +54,7 @@ impl Simulation {
             return self.writes.write(event.object, self.setup.tti, event.time);
         }
         let now = event.time.since(*self.began.get_or_insert(event.time));
-        self.advance(now);
+        self.advance(placement, now);
         let count = self.nodes.len();
         self.turn = if self.turn + 1 == count { 0 } else { self.turn + 1 };
         let Some(entry) = (self.turn..count).chain(0..self.turn).find(|&node| self.is_up[node])
@@ -78,16 +80,32 @@ impl Simulation {
         self.tally.outcome(&self.setup)
     }
 
-    fn advance(&mut self, now: Duration) {
+    fn advance(&mut self, placement: &Placement, now: Duration) {
         if !self.is_warm && now >= self.setup.warm_up {
             self.is_warm = true;
             self.tally = Tally::new(self.nodes.len());
         }
         if now >= self.next_change {
             let states = (0..self.nodes.len()).map(|node| self.setup.outages.state(node, now));
-            let changes: Vec<_>;
-            (self.is_up, changes) = states.unzip();
+            let (is_up, changes): (Vec<_>, Vec<_>) = states.unzip();
             self.next_change = changes.into_iter().min().unwrap_or(Duration::MAX);
+            if std::mem::replace(&mut self.is_up, is_up) != self.is_up {
+                self.follow_placement(placement);
+            }
+        }
+    }
+
+    /// A node that takes over owns the copies that it has.
+    fn follow_placement(&mut self, placement: &Placement) {
+        if self.setup.scheme != Scheme::Duplicated {
+            return;
+        }
+        for (node, tiers) in self.nodes.iter_mut().enumerate().filter(|(node, _)| self.is_up[*node])
+        {
+            tiers.classify(|object| match placement.owners(object, &self.is_up) {
+                (primary, _) if primary == node => Class::Owned,
+                _ => Class::SecondCopy,
+            });
         }
     }
 
@@ -107,7 +125,7 @@ impl Simulation {
         let (primary, secondary) = placement.owners(event.object, &self.is_up);
         let secondary = secondary.filter(|_| self.setup.scheme != Scheme::Hash);
         if self.offers.len() <= event.object.index() {
-            self.offers.resize_with(event.object.index() + 1, OfferTimer::default);
+            self.offers.resize_with(event.object.index() + 1, Default::default);
         }
         let may_be_here =
             entry != primary && (Some(entry) == secondary || self.setup.scheme == Scheme::Local);
@@ -119,22 +137,21 @@ impl Simulation {
         let served = if let Some(served) = served {
             let other =
                 secondary.map(|secondary| if served.by == primary { secondary } else { primary });
-            if let Some(other) = other
-                && self.offers[event.object.index()].claim(event.time, self.setup.copy_interval)
-            {
-                self.tally.calls += 1;
-                if !(self.is_live(other, event) && self.nodes[other].touch(event.object)) {
-                    self.copy(served.by, other, event);
-                }
+            if let Some(other) = other {
+                self.offer(served.by, other, other != primary, event);
+                self.tally.hit(event.size, self.nodes[other].holds(event.object));
             }
             served
         } else {
-            self.offers[event.object.index()].reset();
+            self.offers[event.object.index()][0] = OfferTimer::default();
             self.tally.calls += u64::from(secondary.is_some());
             let holder = secondary
                 .filter(|&node| self.is_live(node, event) && self.nodes[node].holds(event.object));
             match holder {
-                Some(holder) => self.copy(holder, primary, event),
+                Some(holder) => {
+                    self.copy(holder, primary, event);
+                    self.tally.hit(event.size, true);
+                }
                 None => self.store(primary, None, event),
             }
             Served { by: primary, is_hit: holder.is_some(), from_memory: false }
@@ -143,6 +160,24 @@ impl Simulation {
             self.store(entry, Some(served.by), event);
         }
         served
+    }
+
+    /// After a hit on `from`.
+    fn offer(&mut self, from: usize, to: usize, is_second_copy: bool, event: Event) {
+        let object = event.object;
+        let timer = &self.offers[object.index()][usize::from(!is_second_copy)];
+        if !timer.count_hit(event.time, self.setup.copy_interval) {
+            return;
+        }
+        self.tally.calls += 1;
+        let uses = self.nodes[from].uses_of(object);
+        if self.is_live(to, event) && self.nodes[to].touch(object) {
+            if is_second_copy {
+                self.nodes[to].note_copy(object, uses);
+            }
+        } else if !is_second_copy || self.nodes[to].accepts_copy(object, event.size, uses) {
+            self.copy(from, to, event);
+        }
     }
 
     fn hit(&mut self, node: usize, event: Event) -> Option<Served> {

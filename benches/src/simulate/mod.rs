@@ -20,7 +20,7 @@ pub(crate) use placement::{Host, Placement};
 use serde::Serialize;
 pub(crate) use setup::{Room, Scheme, Setup};
 use shoal_api::{ByteSize, Span};
-use shoal_storage::Policy;
+use shoal_storage::{CopyBudget, Policy};
 pub(crate) use tally::Outcome;
 
 use crate::{
@@ -54,6 +54,9 @@ pub(crate) struct Options {
     /// Each node's memory tier
     #[arg(long, value_name = "SIZE")]
     memory_size: Option<ByteSize>,
+    /// As cluster.copy_budget
+    #[arg(long, value_name = "PERCENT", default_value_t)]
+    copy_budget: CopyBudget,
     #[arg(long, default_value = "10m")]
     copy_interval: Span,
     #[arg(long, default_value = "5s")]
@@ -105,6 +108,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             percent(run.miss_ratio),
             percent(run.byte_miss_ratio),
             percent(run.failed_node_hit_ratio),
+            percent(run.copied_ratio),
             percent(run.memory_hit_ratio),
             ByteSize(run.peer_bytes).to_string(),
             run.peer_messages.to_string(),
@@ -117,6 +121,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         "Misses",
         "Byte misses",
         "Hits when down",
+        "Hit bytes copied",
         "Memory hits",
         "Between nodes",
         "Calls",
@@ -189,6 +194,7 @@ impl Options {
             scheme,
             policy,
             memory: self.memory_size,
+            copy_budget: self.copy_budget,
             copy_interval: self.copy_interval.0,
             tti: self.tti.0,
             outages: outages.clone(),

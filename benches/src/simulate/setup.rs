@@ -5,7 +5,7 @@ use std::{fmt, time::Duration};
 use clap::ValueEnum;
 use serde::Serialize;
 use shoal_api::ByteSize;
-use shoal_storage::{Policy, Size};
+use shoal_storage::{CopyBudget, Policy, Size};
 
 use super::Outages;
 
@@ -19,6 +19,7 @@ pub(crate) struct Setup {
     pub(crate) memory: Option<ByteSize>,
     pub(crate) policy: Policy,
     pub(crate) scheme: Scheme,
+    pub(crate) copy_budget: CopyBudget,
     pub(crate) copy_interval: Duration,
     pub(crate) tti: Duration,
     pub(crate) redirect_above: Option<ByteSize>,
@@ -59,6 +60,7 @@ impl Setup {
             memory: None,
             policy: Policy::default(),
             scheme: Scheme::Duplicated,
+            copy_budget: CopyBudget::default(),
             copy_interval: Duration::from_secs(600),
             tti: Duration::from_secs(5),
             redirect_above: None,

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use anyhow::Result;
 use clap::Args;
-use serde::Serialize;
+use serde::{Serialize, Serializer};
 use shoal_api::ByteSize;
 use shoal_membership::Slot;
-use shoal_storage::Policy;
+use shoal_storage::{CopyBudget, Policy};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Outages, Outcome, Placement, Room, Scheme, Setup, outcome_of};
@@ -46,6 +46,8 @@ struct Case {
     gigabytes: u64,
     /// As a multiple of the objects that a node holds, in requests to that node.
     copy_interval: u32,
+    #[serde(rename = "copy_budget", serialize_with = "as_text")]
+    budget: CopyBudget,
 }
 
 #[derive(Serialize)]
@@ -75,6 +77,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         policy: Policy::Lru,
         gigabytes: 64,
         copy_interval: 0,
+        budget: CopyBudget::default(),
     };
     let capacities = if options.only.is_empty() { &GIGABYTES[..] } else { &options.only };
     let mut cases: Vec<_> = capacities
@@ -87,6 +90,8 @@ pub(crate) fn run(options: &Options) -> Result<()> {
         cases.extend([Scheme::Standalone, Scheme::Icp].map(|scheme| Case { scheme, ..usual }));
         cases.push(Case { policy: Policy::S3Fifo, ..usual });
         cases.extend(SCHEMES.map(|scheme| Case { scheme, nodes: 64, ..usual }));
+        let budgets = [CopyBudget::Percent(0.0), CopyBudget::Percent(20.0), CopyBudget::Unlimited];
+        cases.extend(budgets.map(|budget| Case { budget, ..usual }));
     }
 
     let bar = progress("simulating", cases.len() as u64);
@@ -99,6 +104,7 @@ pub(crate) fn run(options: &Options) -> Result<()> {
             let setup = Setup {
                 scheme: case.scheme,
                 policy: case.policy,
+                copy_budget: case.budget,
                 copy_interval: Zipf::PACE.mul_f64(capacity as f64 / workload.mean_size())
                     * case.copy_interval,
                 outages: Outages::Recurring {
@@ -116,6 +122,10 @@ pub(crate) fn run(options: &Options) -> Result<()> {
     options.output.show(&report(&runs, on_curves, &workload, objects), &runs)
 }
 
+fn as_text<S: Serializer>(budget: &CopyBudget, serializer: S) -> Result<S::Ok, S::Error> {
+    serializer.collect_str(budget)
+}
+
 /// The first `on_curves` runs differ only in their scheme and capacity.
 fn report(runs: &[Run], on_curves: usize, workload: &Zipf, objects: u32) -> Report {
     let mut report = Report::new("One copy, two copies and local copies");
@@ -129,13 +139,23 @@ fn report(runs: &[Run], on_curves: usize, workload: &Zipf, objects: u32) -> Repo
             case.nodes.to_string(),
             case.gigabytes.to_string(),
             case.copy_interval.to_string(),
+            case.budget.to_string(),
             percent(1.0 - outcome.miss_ratio),
             percent(outcome.failed_node_hit_ratio),
             format!("{:.2}", outcome.peer_messages as f64 / outcome.requests as f64),
         ]
     };
     report.table(
-        ["Scheme", "Nodes", "GB", "Copy interval", "Hits", "Hits when down", "Calls a request"],
+        [
+            "Scheme",
+            "Nodes",
+            "GB",
+            "Copy interval",
+            "Copy budget",
+            "Hits",
+            "Hits when down",
+            "Calls a request",
+        ],
         runs.iter().map(row),
     );
     let mut plot = |title, figure: fn(&Outcome) -> f64| {

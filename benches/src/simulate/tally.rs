@@ -17,6 +17,8 @@ pub(super) struct Tally {
     all: Count,
     bytes: Count,
     while_down: Count,
+    /// The bytes of hits, of which those count as missed that leave the object with one copy.
+    copied: Count,
     memory_hits: u64,
     peer_bytes: u64,
     /// For each node, the bytes that it has answered with, and has sent in this window of time.
@@ -48,6 +50,8 @@ pub(crate) struct Outcome {
     pub(crate) byte_miss_ratio: f64,
     /// Among the requests whose usual node was down.
     pub(crate) failed_node_hit_ratio: Option<f64>,
+    /// Among the bytes of hits, those whose object then has its second copy.
+    pub(crate) copied_ratio: Option<f64>,
     /// Among all requests.
     pub(crate) memory_hit_ratio: Option<f64>,
     pub(crate) peer_bytes: u64,
@@ -109,6 +113,10 @@ impl Tally {
         }
     }
 
+    pub(super) fn hit(&mut self, size: u64, has_second_copy: bool) {
+        self.copied.add(size, has_second_copy);
+    }
+
     pub(super) fn deliver(&mut self, served: Served, through: usize, size: u64) {
         self.memory_hits += u64::from(served.from_memory);
         self.served[served.by] += size;
@@ -140,6 +148,7 @@ impl Tally {
             miss_ratio: self.all.miss_ratio().unwrap_or(0.0),
             byte_miss_ratio: self.bytes.miss_ratio().unwrap_or(0.0),
             failed_node_hit_ratio: self.while_down.miss_ratio().map(|ratio| 1.0 - ratio),
+            copied_ratio: self.copied.miss_ratio().map(|ratio| 1.0 - ratio),
             memory_hit_ratio: setup
                 .memory
                 .map(|_| self.memory_hits as f64 / self.all.total.max(1) as f64),

@@ -3,7 +3,10 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use shoal_storage::{Body, CHUNK, Entry, Evictor, Key, Meta, Object, ObjectCache, Size, VariantId};
+use shoal_storage::{
+    Body, CHUNK, Class, Entry, Evictor, Key, Meta, Object, ObjectCache, OfferedCopy, Size,
+    VariantId,
+};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Room, Setup};
@@ -24,7 +27,9 @@ impl Tiers {
         let room = setup.room;
         let usable = setup.room.usable();
         let memory = setup.memory.map(|size| ObjectCache::new(Size(size.0)));
-        Self { room, usable, disk: Evictor::new(setup.policy, usable), memory }
+        let mut disk = Evictor::new(setup.policy, usable);
+        disk.set_copy_budget(setup.copy_budget);
+        Self { room, usable, disk, memory }
     }
 
     pub(super) fn holds(&self, object: ObjectId) -> bool {
@@ -61,6 +66,33 @@ impl Tiers {
         }
         self.disk.admit(object, charge);
         self.load(object, size);
+    }
+
+    pub(super) fn uses_of(&self, object: ObjectId) -> u32 {
+        self.disk.uses_of(&object).unwrap_or_default()
+    }
+
+    /// Whether it takes a second copy, which must then be stored.
+    pub(super) fn accepts_copy(&mut self, object: ObjectId, size: u64, uses: u32) -> bool {
+        let copy = OfferedCopy { size: self.room.charge(size), uses };
+        let free = Size(self.usable.0.saturating_sub(self.disk.bytes().0));
+        let has_room = copy.size <= self.usable && self.disk.has_room_for_copy(copy, free);
+        if has_room {
+            self.disk.expect_copy(object, copy);
+        }
+        has_room
+    }
+
+    pub(super) fn note_copy(&mut self, object: ObjectId, uses: u32) {
+        self.disk.note_copy(&object, uses);
+    }
+
+    /// Gives each object the class that `class_of` names.
+    pub(super) fn classify(&mut self, class_of: impl Fn(ObjectId) -> Class) {
+        let mut objects: Vec<_> = self.disk.uses().map(|(object, _)| object).collect();
+        // They come in the order of a hash that differs from run to run.
+        objects.sort_unstable_by_key(|object| object.0);
+        objects.into_iter().for_each(|object| self.disk.set_class(&object, class_of(object)));
     }
 
     pub(super) fn remove(&mut self, object: ObjectId) {

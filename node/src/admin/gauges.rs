@@ -3,7 +3,10 @@
 use shoal_api::{CrowdState, Shortage, State};
 
 use super::{Admin, members::describe_members};
-use crate::base::metrics::{Alert, Cause, METRICS, MemberState};
+use crate::base::{
+    blocking::blocking,
+    metrics::{Alert, Cause, METRICS, MemberState},
+};
 
 impl Admin {
     pub(super) async fn update_gauges(&'static self) {
@@ -37,6 +40,7 @@ impl Admin {
         METRICS.objects.set(report.objects);
         METRICS.evictions.mirror(report.counters.evictions);
         METRICS.disk_used_bytes.set(report.disk_used);
+        METRICS.copy_bytes.set(blocking(|| self.cache.disks.copy_bytes()).await.0);
         METRICS.disk_size_bytes.set(report.disk_size);
         METRICS.memory_used_bytes.set(report.memory_used);
         METRICS.marks.set(report.invalidation.marks);

@@ -6,7 +6,7 @@ use std::{
     time::SystemTime,
 };
 
-use shoal_membership::{Member, Membership, Slot, View};
+use shoal_membership::{Member, Membership, NodeId, Slot, View};
 use shoal_policy::{
     Stamp,
     crowd::{Pattern, Pins, Spread},
@@ -161,6 +161,13 @@ impl Place {
     /// The nodes that keep a copy once it has been hit.
     pub(crate) fn keepers<'a>(&self, view: &'a View) -> Vec<&'a Member> {
         self.serving(view, 2)
+    }
+
+    /// The primary, if what this node holds is a second copy. A pin asks for all its copies, so
+    /// those count as owned.
+    pub(crate) fn primary_elsewhere(&self, view: &View) -> Option<NodeId> {
+        let primary = self.owners(view).first()?.id;
+        (primary != view.me.id && self.pin.is_none()).then_some(primary)
     }
 
     /// The peers that may hold it, likeliest first. It may still be where it was before a pin.

@@ -263,6 +263,7 @@ fn recover(
     };
     let disks = Disks::open(files, options, descriptors)?;
     disks.set_min_free(config.min_free.map(|size| Size(size.0)));
+    disks.set_copy_budget(config.cluster.copy_budget.0);
 
     let remembered = identity.peers.iter().map(|peer| peer.id);
     let mut ledger = SavedLedger::open(dir, config, &clock, had_identity || had_clock, remembered)?;

@@ -72,6 +72,7 @@ impl Node {
         if new.peer_keys() != old.peer_keys() {
             self.cluster.membership.transport().rekey(&new.peer_keys())?;
         }
+        self.cache.disks.set_copy_budget(new.config.cluster.copy_budget.0);
         self.settings.store(new.into());
         Ok(needs_restart)
     }

@@ -1,18 +1,27 @@
 //! Which object goes next. Pure bookkeeping, shared by the store and the simulator.
 
+mod classes;
+mod copies;
 mod gdsf;
+mod ghosts;
 mod lru;
 mod queue;
 mod s3fifo;
+mod share;
 
 use std::{
+    collections::HashMap,
     fmt,
     hash::{BuildHasher, Hash},
     str::FromStr,
 };
 
+pub use classes::{Class, OfferedCopy};
+use copies::Copies;
 use hashbrown::HashTable;
 use quick_cache::DefaultHashBuilder;
+pub use share::CopyBudget;
+use share::CopyShare;
 
 use crate::Size;
 
@@ -92,6 +101,11 @@ pub struct Evictor<K> {
     /// Objects to evict before all others, unless they are used again first.
     unwanted: Vec<Slot>,
     bytes: u64,
+    copies: Copies,
+    share: CopyShare,
+    /// The copies that are on their way, and the sum of their sizes.
+    expected: HashMap<K, OfferedCopy, DefaultHashBuilder>,
+    expected_bytes: u64,
 }
 
 struct Item<K> {
@@ -99,6 +113,7 @@ struct Item<K> {
     size: u64,
     uses: u32,
     unwanted: bool,
+    class: Class,
 }
 
 impl<K: Hash + Eq + Copy> Evictor<K> {
@@ -116,12 +131,17 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
             hasher: DefaultHashBuilder::default(),
             unwanted: Vec::new(),
             bytes: 0,
+            copies: Copies::default(),
+            share: CopyShare::new(capacity.0),
+            expected: HashMap::default(),
+            expected_bytes: 0,
         }
     }
 
     /// Queues that are proportioned for more room than there is leave new objects none.
     pub(crate) fn set_capacity(&mut self, capacity: Size) {
         self.order.set_capacity(capacity);
+        self.share.capacity = capacity.0;
     }
 
     pub fn objects(&self) -> usize {
@@ -138,10 +158,11 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
 
     /// Adds an object, or changes its size.
     pub fn admit(&mut self, key: K, size: Size) {
-        let Some(slot) = self.find(&key) else { return self.insert(key, size, Arrival::New) };
-        let from = std::mem::replace(&mut self.items[slot.index()].size, size.0);
-        self.order.resize(slot, from, size.0);
-        self.bytes = self.bytes - from + size.0;
+        match self.find(&key) {
+            Some(slot) => self.resize(slot, size),
+            None => self.admit_new(key, size),
+        }
+        self.end_copy_if_whole(&key, size);
     }
 
     /// Adds an object that was stored earlier, unless it is known.
@@ -154,10 +175,13 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
     /// Counts uses of an object, and says whether it is there.
     pub fn touch(&mut self, key: &K, times: u32) -> bool {
         let Some(slot) = self.find(key) else { return false };
-        let item = &mut self.items[slot.index()];
-        item.uses = item.uses.saturating_add(times);
-        item.unwanted = false;
-        self.order.touch(slot, item.size, times);
+        self.change(slot, |item| {
+            item.uses = item.uses.saturating_add(times);
+            item.unwanted = false;
+        });
+        let size = self.items[slot.index()].size;
+        self.order.touch(slot, size, times);
+        self.share.note_hits(size.saturating_mul(times.into()));
         true
     }
 
@@ -184,18 +208,16 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
 
     /// Chooses the next victim and forgets it.
     pub fn evict(&mut self) -> Option<K> {
-        while let Some(slot) = self.unwanted.pop() {
-            let item = &self.items[slot.index()];
-            if item.unwanted {
-                self.order.remove(slot, item.size);
-                return Some(self.release(slot));
-            }
+        if let Some(slot) = self.next_unwanted().or_else(|| self.copy_beyond_share()) {
+            self.order.remove(slot, self.items[slot.index()].size);
+            return Some(self.release(slot));
         }
         let facts = |slot: Slot| {
             let item = &self.items[slot.index()];
             ItemMeta { size: item.size, fingerprint: self.hasher.hash_one(item.key) }
         };
         let slot = self.order.evict(&facts)?;
+        self.note_victim(slot);
         Some(self.release(slot))
     }
 
@@ -226,12 +248,37 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
     /// Gives an object its standing back. Done for all of [`Self::in_order`], it restores that order.
     pub(crate) fn reinstate(&mut self, key: &K, standing: Standing) {
         let Some(slot) = self.find(key) else { return };
-        let item = &mut self.items[slot.index()];
-        let uses_since = item.uses;
-        item.uses = uses_since.saturating_add(standing.uses);
-        self.order.reinstate(slot, item.size, standing);
+        let Item { size, uses: uses_since, .. } = self.items[slot.index()];
+        self.change(slot, |item| item.uses = uses_since.saturating_add(standing.uses));
+        self.order.reinstate(slot, size, standing);
         if uses_since > 0 {
-            self.order.touch(slot, item.size, uses_since);
+            self.order.touch(slot, size, uses_since);
+        }
+    }
+
+    fn resize(&mut self, slot: Slot, Size(size): Size) {
+        let Item { key, size: from, class, .. } = self.items[slot.index()];
+        self.change(slot, |item| item.size = size);
+        self.order.resize(slot, from, size);
+        self.bytes = self.bytes - from + size;
+        if class == Class::Owned && !self.expected.contains_key(&key) {
+            self.share.note_fetched(size.saturating_sub(from));
+        }
+    }
+
+    fn next_unwanted(&mut self) -> Option<Slot> {
+        std::iter::from_fn(|| self.unwanted.pop()).find(|slot| self.items[slot.index()].unwanted)
+    }
+
+    /// Changes an item, and keeps its place among the copies in step.
+    fn change(&mut self, slot: Slot, change: impl FnOnce(&mut Item<K>)) {
+        let item = &mut self.items[slot.index()];
+        if item.class == Class::SecondCopy {
+            self.copies.remove(slot, item.size, item.uses);
+        }
+        change(item);
+        if item.class == Class::SecondCopy {
+            self.copies.insert(slot, item.size, item.uses);
         }
     }
 
@@ -243,7 +290,11 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
 
     fn insert(&mut self, key: K, Size(size): Size, arrival: Arrival) {
         let slot = self.free.pop().unwrap_or(Slot(self.items.len() as u32));
-        put(&mut self.items, slot, Item { key, size, uses: 0, unwanted: false });
+        put(
+            &mut self.items,
+            slot,
+            Item { key, size, uses: 0, unwanted: false, class: Class::Owned },
+        );
         let fingerprint = self.hasher.hash_one(key);
         let rehash = |slot: &Slot| self.hasher.hash_one(self.items[slot.index()].key);
         self.slots[table_of(fingerprint)].insert_unique(fingerprint, slot, rehash);
@@ -252,8 +303,11 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
     }
 
     fn release(&mut self, slot: Slot) -> K {
-        let item = &mut self.items[slot.index()];
-        item.unwanted = false;
+        self.change(slot, |item| {
+            item.unwanted = false;
+            item.class = Class::Owned;
+        });
+        let item = &self.items[slot.index()];
         let hash = self.hasher.hash_one(item.key);
         if let Ok(entry) = self.slots[table_of(hash)].find_entry(hash, |&s| s == slot) {
             entry.remove();

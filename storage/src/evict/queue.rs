@@ -1,6 +1,6 @@
 //! Queues of slots, linked through one table so that removal from the middle is quick.
 
-use super::{Slot, put};
+use super::Slot;
 
 const NONE: Slot = Slot(u32::MAX);
 
@@ -36,7 +36,10 @@ impl Queue {
     }
 
     pub(super) fn push(&mut self, Links(links): &mut Links, slot: Slot) {
-        put(links, slot, Link { older: self.newest, newer: NONE });
+        if links.len() <= slot.index() {
+            links.resize(slot.index() + 1, Link { older: NONE, newer: NONE });
+        }
+        links[slot.index()] = Link { older: self.newest, newer: NONE };
         match self.newest {
             NONE => self.oldest = slot,
             newest => links[newest.index()].newer = slot,

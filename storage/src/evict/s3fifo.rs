@@ -1,12 +1,10 @@
 //! S3-FIFO. A new object is on probation in a small queue. If it is used there it moves to the
 //! main queue; if not, only its ghost stays, which admits it to the main queue should it return.
 
-use std::collections::{HashMap, VecDeque};
-
-use quick_cache::DefaultHashBuilder;
-
 use super::{
-    Arrival, ItemMeta, Order, Slot, Standing, put,
+    Arrival, ItemMeta, Order, Slot, Standing,
+    ghosts::Ghosts,
+    put,
     queue::{Links, Queue},
 };
 use crate::Size;
@@ -20,6 +18,7 @@ pub(super) struct S3Fifo {
     states: Vec<State>,
     small: Lane,
     main: Lane,
+    /// Worth as many bytes as the main queue.
     ghosts: Ghosts,
     has_evicted: bool,
 }
@@ -35,14 +34,6 @@ struct Lane {
     queue: Queue,
     bytes: u64,
     share: u64,
-}
-
-/// The fingerprints of recent victims, worth as many bytes as the main queue.
-#[derive(Default)]
-struct Ghosts {
-    order: VecDeque<u32>,
-    sizes: HashMap<u32, u32, DefaultHashBuilder>,
-    bytes: u64,
 }
 
 impl S3Fifo {
@@ -76,7 +67,7 @@ impl Order for S3Fifo {
     fn insert(&mut self, slot: Slot, facts: ItemMeta, arrival: Arrival) {
         // Until the cache is first full, there is nothing to protect the main queue from.
         let filling = !self.has_evicted && self.small.bytes >= self.small.share;
-        let in_main = self.ghosts.take(facts) || arrival == Arrival::Settled || filling;
+        let in_main = self.ghosts.take(facts).is_some() || arrival == Arrival::Settled || filling;
         self.enqueue(slot, facts.size, State { in_main, credit: 0 });
     }
 
@@ -137,26 +128,5 @@ impl Order for S3Fifo {
             };
             self.enqueue(slot, facts.size, State { in_main: true, credit });
         }
-    }
-}
-
-impl Ghosts {
-    fn add(&mut self, facts: ItemMeta, limit: u64) {
-        self.take(facts);
-        let size = u32::try_from(facts.size).unwrap_or(u32::MAX);
-        self.sizes.insert(facts.fingerprint as u32, size);
-        self.order.push_back(facts.fingerprint as u32);
-        self.bytes += u64::from(size);
-        // A ghost that was taken leaves its place in the order behind; those must not pile up.
-        while self.bytes > limit || self.order.len() > 4 * self.sizes.len() + 1024 {
-            let Some(oldest) = self.order.pop_front() else { break };
-            self.bytes -= u64::from(self.sizes.remove(&oldest).unwrap_or(0));
-        }
-    }
-
-    fn take(&mut self, facts: ItemMeta) -> bool {
-        let size = self.sizes.remove(&(facts.fingerprint as u32));
-        self.bytes -= u64::from(size.unwrap_or(0));
-        size.is_some()
     }
 }

@@ -2,6 +2,7 @@
 
 mod bad_replies;
 mod copies;
+mod copy_budget;
 mod crowds;
 mod digests;
 mod disks;

@@ -13,7 +13,8 @@ use super::{
     declare::{List, table},
     site::SiteConfig,
     values::{
-        AccessFormat, Address, Eviction, LogFormat, LogLevel, Network, Preset, ReadYourWrites, Seed,
+        AccessFormat, Address, Budget, Eviction, LogFormat, LogLevel, Network, Preset,
+        ReadYourWrites, Seed,
     },
 };
 
@@ -103,7 +104,12 @@ table! {
         /// Keep memory copies of small objects that other nodes own, if this node's clients ask for
         /// them often. This takes an eighth of `memory_size`.
         local_cache: bool = true,
-        /// The minimum time between two offers of the same object to its secondary.
+        /// The extra origin bytes that second copies may cost when the disks are full, as a
+        /// percentage of what one copy would cost. At `0%` copies take only free room, and with
+        /// `unlimited` they rank like any object.
+        copy_budget: Budget = "5%",
+        /// The time after which a hit offers an object to its secondary again. It is also offered
+        /// whenever its hits have doubled.
         copy_interval: Span = "10m",
         /// The maximum rate at which this node sends copies to secondaries.
         copy_bandwidth: Bandwidth = "400Mbit",

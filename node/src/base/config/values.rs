@@ -7,7 +7,7 @@ use std::{
 
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
-use shoal_storage::Policy;
+use shoal_storage::{CopyBudget, Policy};
 
 /// An address to listen on or to be reached at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -63,6 +63,26 @@ impl TryFrom<String> for Network {
         parsed
             .map(Self)
             .map_err(|_| format!("{text:?} is not an address or a range like 10.0.0.0/8"))
+    }
+}
+
+/// A percentage, or `unlimited`.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(try_from = "toml::Value", into = "String")]
+pub(crate) struct Budget(pub(crate) CopyBudget);
+
+impl TryFrom<toml::Value> for Budget {
+    type Error = String;
+
+    /// A number too, so that its error says what is wanted.
+    fn try_from(value: toml::Value) -> Result<Self, String> {
+        value.as_str().map_or_else(|| value.to_string().parse(), str::parse).map(Self)
+    }
+}
+
+impl From<Budget> for String {
+    fn from(Budget(budget): Budget) -> Self {
+        budget.to_string()
     }
 }
 

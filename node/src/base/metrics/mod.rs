@@ -107,6 +107,10 @@ metrics! {
     offers_dropped: Counter,
     /// Objects that this node has copied from peers.
     copies: Counter,
+    /// Second copies that this node has declined, to stay within `cluster.copy_budget`.
+    copies_declined: Counter,
+    /// The disk space that second copies take.
+    copy_bytes: Gauge,
     /// Clients redirected to another node.
     redirects: Counter,
     /// The demand for responses over 64 KiB that this node has counted, averaged over about 5 s.

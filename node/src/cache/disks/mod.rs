@@ -10,7 +10,7 @@ use std::sync::Arc;
 
 use loader::Loader;
 pub(crate) use scan::Scanned;
-use shoal_storage::{CHUNK, Key, Listing, Object, Size, Stats, Store};
+use shoal_storage::{CHUNK, CopyBudget, Key, Listing, Object, Size, Stats, Store};
 
 use crate::{
     base::{
@@ -98,6 +98,16 @@ impl Disks {
     /// Blocks.
     pub(crate) fn stats(&self) -> Stats {
         self.only.store.stats()
+    }
+
+    /// The room that second copies take. Blocks.
+    pub(crate) fn copy_bytes(&self) -> Size {
+        self.only.store.copy_bytes()
+    }
+
+    /// Blocks.
+    pub(crate) fn set_copy_budget(&self, budget: CopyBudget) {
+        self.only.store.set_copy_budget(budget);
     }
 
     /// The room that the volume leaves the cache, if that is less than `disk_size`.

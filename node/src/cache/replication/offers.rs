@@ -15,7 +15,7 @@ use tokio::{sync::mpsc, time::sleep};
 use tracing::debug;
 
 use crate::{
-    base::metrics::METRICS,
+    base::{codec::Appended, metrics::METRICS},
     cache::Cache,
     model::{CacheRequest, MAX_INLINE, Offer, OfferReply, Pace, Record},
 };
@@ -70,7 +70,7 @@ impl Cache {
         let interval = Duration::from_micros(self.offers.interval.load(Relaxed));
         // An offer from before the last change of placement may have gone to another node.
         let since_change = request.arrived.since(self.placement.changed_at());
-        if record.offer.claim(request.arrived, interval.min(since_change)) {
+        if record.offer.count_hit(request.arrived, interval.min(since_change)) {
             self.offers.push(request.key, variant, record);
         }
     }
@@ -91,6 +91,8 @@ impl Cache {
         pace: Pace,
     ) -> OfferReply {
         let requested = self.clock.age_of_request(record.requested, self.clock.now());
+        // The store counts uses with some delay, and the record only while it is in memory.
+        let uses = self.disks.of(&key).store.uses_of(&key).unwrap_or(0).max(record.offer.hits());
         let offer = Offer {
             from: self.cluster.id,
             key,
@@ -98,6 +100,7 @@ impl Cache {
             version: record.version(),
             requested,
             pace,
+            uses: Appended(Some(uses)),
         };
         let answer = self.cluster.offer(to, offer).await;
         debug!(target = record.meta.target, %to, ?answer, "offered a copy");

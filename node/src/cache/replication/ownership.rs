@@ -1,12 +1,15 @@
-//! Following placement: after a change, the copies that this node no longer owns are evicted first.
+//! Following placement: after a change, each object's place in eviction is decided again.
+//!
+//! A second copy becomes an owned object when this node takes over from its primary, and a copy
+//! again when that is back. What this node is no keeper of any more is evicted first.
 
 use std::{ops::ControlFlow, time::Duration};
 
-use shoal_storage::Listing;
+use shoal_storage::{Class, Listing};
 use tokio::time::sleep;
 use tracing::debug;
 
-use crate::{cache::Cache, model::Record};
+use crate::{base::blocking::blocking, cache::Cache, model::Record};
 
 /// Nodes often come and go in groups.
 const SETTLING: Duration = Duration::from_secs(2);
@@ -17,22 +20,31 @@ impl Cache {
         loop {
             self.placement.changed().await;
             sleep(SETTLING).await;
-            if !self.cluster.membership.glance().peers.is_empty() {
+            // Until then the evictor does not know all objects.
+            while blocking(|| self.disks.stats().recovering).await {
+                sleep(SETTLING).await;
+            }
+            let has_peers = !self.cluster.membership.glance().peers.is_empty();
+            if has_peers || blocking(|| self.disks.copy_bytes().0 > 0).await {
                 let visit = |listing: &_| {
-                    self.mark_if_unowned(listing);
+                    self.classify(listing);
                     ControlFlow::Continue(())
                 };
                 self.disks.scan(|| false, visit).await;
-                debug!("marked unowned copies for eviction");
+                debug!("sorted the objects by their placement");
             }
         }
     }
 
-    fn mark_if_unowned(&self, listing: &Listing<Record>) {
+    fn classify(&self, listing: &Listing<Record>) {
+        let Listing { key, meta } = listing;
         let view = self.cluster.membership.view();
-        let keepers =
-            self.placement.of_record(&listing.key, &listing.meta).map(|place| place.keepers(&view));
-        let is_owned = keepers.iter().flatten().any(|keeper| keeper.id == self.cluster.id);
-        self.disks.of(&listing.key).store.set_unwanted(&listing.key, !is_owned);
+        let place = self.placement.of_record(key, meta);
+        let mut keepers = place.iter().flat_map(|place| place.keepers(&view));
+        let is_kept = keepers.any(|keeper| keeper.id == self.cluster.id);
+        let primary = place.as_ref().and_then(|place| place.primary_elsewhere(&view));
+        let store = &self.disks.of(key).store;
+        store.set_unwanted(key, !is_kept);
+        store.set_class(key, if primary.is_some() { Class::SecondCopy } else { Class::Owned });
     }
 }

@@ -5,10 +5,11 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use futures_util::TryStreamExt;
 use shoal_membership::NodeId;
 use shoal_policy::{Stamp, cache::Usable};
-use shoal_storage::Key;
+use shoal_storage::{CopyDecision, ExpectedCopy, Key, OfferedCopy, Size};
 
 use super::peer_entry::PeerEntry;
 use crate::{
+    base::metrics::METRICS,
     cache::{
         Cache,
         download::Download,
@@ -28,6 +29,11 @@ impl Cache {
             return OfferReply::Failed;
         }
         let ours = lookup.newest(|cached| cached.variant == offer.variant);
+        if let Some(ours) = &ours
+            && self.primary_elsewhere(&offer.key, &ours.record) == Some(offer.from)
+        {
+            self.disks.of(&offer.key).store.note_copy(&offer.key, offer.uses.0.unwrap_or(1));
+        }
         let live =
             ours.as_ref().filter(|ours| self.usable_as_copy(&ours.record) == Some(Usable::Yes));
         if let Some(ours) = live.filter(|ours| ours.content.parts().is_none()) {
@@ -55,7 +61,7 @@ impl Cache {
         }
         match ours.filter(|ours| self.have_same_bytes(&theirs, ours)) {
             Some(ours) => self.pull_missing_parts(&ours, &theirs, offer.pace).await,
-            None => self.pull(&theirs, offer.pace).await,
+            None => self.pull(&theirs, &offer).await,
         }
     }
 
@@ -93,7 +99,8 @@ impl Cache {
         fetch_parts(&download, &missing, pace).await
     }
 
-    async fn pull(&'static self, theirs: &PeerEntry, pace: Pace) -> OfferReply {
+    async fn pull(&'static self, theirs: &PeerEntry, offer: &Offer) -> OfferReply {
+        let pace = offer.pace;
         let Some(copy) = self.prepare_copy(theirs) else { return OfferReply::Moot };
         let supplier = theirs.supplier();
         let parts =
@@ -101,6 +108,10 @@ impl Cache {
         if let Some(refusal) = self.refusal_of(&copy, &parts) {
             return refusal;
         }
+        let _expected = match self.expect_copy(&copy, &parts, offer) {
+            Ok(expected) => expected,
+            Err(refusal) => return refusal,
+        };
         let cached = self.adopt(copy, None, pace).await;
         match &cached.content {
             Content::Arriving(download)
@@ -113,6 +124,38 @@ impl Cache {
             _ if !self.disks.of(&cached.key).store.may_hold(&cached.key) => OfferReply::Failed,
             content => OfferReply::Pulled(content.length().unwrap_or_default()),
         }
+    }
+
+    /// Asks the store whether a second copy is worth its room. `None` if it need not be asked.
+    ///
+    /// What a draining peer hands over may be the last copy, and a new version of an object that is
+    /// here must replace the old one.
+    fn expect_copy(
+        &self,
+        copy: &CachedVariant,
+        missing: &[Range<u64>],
+        offer: &Offer,
+    ) -> Result<Option<ExpectedCopy>, OfferReply> {
+        let store = &self.disks.of(&copy.key).store;
+        if offer.pace != Pace::Copy
+            || self.primary_elsewhere(&copy.key, &copy.record).is_none()
+            || store.may_hold(&copy.key)
+        {
+            return Ok(None);
+        }
+        let size = Size(copy.content.size_here() + size_of_parts(missing));
+        match store.consider_copy(copy.key, OfferedCopy { size, uses: offer.uses.0.unwrap_or(1) }) {
+            CopyDecision::Take(expected) => Ok(Some(expected)),
+            CopyDecision::Busy => Err(OfferReply::Failed),
+            CopyDecision::Decline => {
+                METRICS.copies_declined.add(1);
+                Err(OfferReply::Moot)
+            }
+        }
+    }
+
+    fn primary_elsewhere(&self, key: &Key, record: &Record) -> Option<NodeId> {
+        self.placement.of_record(key, record)?.primary_elsewhere(&self.cluster.membership.glance())
     }
 
     /// The reply if the body would not fit with these further parts.

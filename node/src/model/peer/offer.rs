@@ -6,7 +6,7 @@ use shoal_policy::Age;
 use shoal_storage::{Key, VariantId};
 
 use super::read::Pace;
-use crate::model::record::Version;
+use crate::{base::codec::Appended, model::record::Version};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Offer {
@@ -16,6 +16,9 @@ pub(crate) struct Offer {
     pub(crate) version: Version,
     pub(crate) requested: Age,
     pub(crate) pace: Pace,
+    /// How often the sender has used the object.
+    #[serde(default, skip_serializing_if = "Appended::is_absent")]
+    pub(crate) uses: Appended<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,7 +27,7 @@ pub(crate) enum OfferReply {
     Had,
     /// It has now stored so many bytes.
     Pulled(u64),
-    /// The entry is dead, or its holder no longer has it.
+    /// The entry is dead, its holder no longer has it, or it is too cold for the room that is left.
     Moot,
     /// It is more than the node may store.
     TooLarge,
