@@ -60,7 +60,8 @@ pub(crate) async fn status(api: &Api, out: Output) -> Result<()> {
         ">LAG",
         "VERSION",
     ];
-    let mut parts = vec![table(headings, rows), origin_table(&status), warnings(&status)];
+    let mut parts =
+        vec![table(headings, rows), origin_table(&status), warnings(&status), slow_paths(&status)];
     parts.retain(|lines| !lines.is_empty());
     out.show(&status, parts.join(&String::new()))
 }
@@ -75,6 +76,14 @@ pub(crate) fn warnings(status: &Status) -> Vec<String> {
             .collect::<Vec<_>>()
     };
     status.nodes.iter().flat_map(of_node).chain(crowds(status)).collect()
+}
+
+fn slow_paths(status: &Status) -> Vec<String> {
+    let of_node = |node: &NodeStatus| {
+        let notes = node.report.iter().flat_map(|report| &report.slow_paths);
+        notes.map(|note| format!("{}: {note}", node.member.name)).collect::<Vec<_>>()
+    };
+    status.nodes.iter().flat_map(of_node).collect()
 }
 
 fn crowds(status: &Status) -> impl Iterator<Item = String> {

@@ -81,6 +81,10 @@ impl Link {
         }
     }
 
+    pub fn addr(&self) -> SocketAddr {
+        self.addr
+    }
+
     /// False from when the peer was found silent until it completes a handshake.
     pub fn is_responsive(&self) -> bool {
         !self.is_marked_down.load(Ordering::Relaxed)

@@ -62,6 +62,7 @@ pub struct Transport {
     /// Cancelled, and replaced, when a key that was accepted no longer is.
     tenure: Mutex<(Keys, CancellationToken)>,
     complaints: Mutex<HashMap<IpAddr, Instant>>,
+    socket_buffer: usize,
 }
 
 struct Clients {
@@ -86,6 +87,11 @@ impl Transport {
         keys: &Keys,
     ) -> Result<Self, TransportError> {
         let (server, clients) = configure(keys).map_err(TransportError::Tls)?;
+        let options = socket2::SockRef::from(&socket);
+        let sizes = [options.recv_buffer_size(), options.send_buffer_size()];
+        // The kernel reports twice the size, to cover its own bookkeeping.
+        let socket_buffer =
+            sizes.into_iter().flatten().min().map_or(SOCKET_BUFFER, |size| size / 2);
         let config = endpoint_config(advertised, keys);
         let endpoint = Endpoint::new(config, Some(server), socket, Arc::new(quinn::TokioRuntime))
             .map_err(|error| TransportError::Bind(advertised, error))?;
@@ -94,7 +100,13 @@ impl Transport {
             clients: ArcSwap::from_pointee(clients),
             tenure: Mutex::new((keys.clone(), CancellationToken::new())),
             complaints: Mutex::default(),
+            socket_buffer,
         })
+    }
+
+    /// The bytes that the kernel has granted for the smaller of the socket's two buffers.
+    pub fn socket_buffer(&self) -> usize {
+        self.socket_buffer
     }
 
     /// Uses `keys` from now on. If one is dropped, the connections made before are phased out.

@@ -12,6 +12,7 @@ use crate::{OpenError, anchor::Anchor};
 /// The layout and record formats that this release writes.
 pub const FORMAT_VERSION: u32 = 2;
 
+pub(crate) const VERSION: &str = "VERSION";
 pub(crate) const INDEX: &str = "index";
 pub(crate) const BODIES: &str = "bodies";
 pub(crate) const PACKS: &str = "packs";
@@ -38,7 +39,7 @@ impl DataDir {
         }
 
         let dir = Self { path: path.to_owned(), anchor: Anchor::at(path), _lock: lock };
-        match dir.read("VERSION").map_err(failed)? {
+        match dir.read(VERSION).map_err(failed)? {
             Some(text) => match str::from_utf8(&text).map(|text| text.trim().parse()) {
                 Ok(Ok(FORMAT_VERSION)) => {}
                 // Its rows are read as they are. But a release that has no packs must now keep out.
@@ -60,7 +61,7 @@ impl DataDir {
     }
 
     fn write_version(&self) -> io::Result<()> {
-        self.write("VERSION", format!("{FORMAT_VERSION}\n").as_bytes())
+        self.write(VERSION, format!("{FORMAT_VERSION}\n").as_bytes())
     }
 
     pub fn path(&self) -> &Path {

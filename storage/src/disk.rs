@@ -2,7 +2,8 @@
 
 use std::{
     collections::HashMap,
-    path::PathBuf,
+    fs::File,
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering::Relaxed},
@@ -19,7 +20,7 @@ use tracing::error;
 use crate::{
     Body, BodyFile, BodyReader, BodyWriter, CHUNK, DataDir, Entry, Error, Evictor, Key, Meta,
     OpenError, Options, Size,
-    body::{BODY_CHARGE, BlobStore, chunk_charge},
+    body::{BODY_CHARGE, BlobStore, chunk_charge, read_byte_if_cached},
     budget::{Budget, IndexUse, Layout},
     codec::{self, BodyRef, ChunkRow, ContentHash, EntryRow, ObjectRow},
     directory,
@@ -51,6 +52,8 @@ pub(crate) struct Disk {
     churn: Tally,
     measuring: Mutex<()>,
     pub(crate) condition: Condition,
+    /// Its file system can say what is in the page cache.
+    pub(crate) reads_without_waiting: bool,
 }
 
 #[derive(Default)]
@@ -86,6 +89,12 @@ pub fn charge(Size(meta): Size, Size(body): Size) -> Size {
     )
 }
 
+/// Any file tells, since all in the data directory are on one file system.
+fn reads_without_waiting(root: &Path) -> bool {
+    let file = File::open(root.join(directory::VERSION));
+    !file.is_ok_and(|file| read_byte_if_cached(&file, 0) == Err(Errno::OPNOTSUPP))
+}
+
 impl Disk {
     pub(crate) fn open(
         dir: &DataDir,
@@ -116,6 +125,7 @@ impl Disk {
             rows: Tally::default(),
             churn: Tally::default(),
             measuring: Mutex::new(()),
+            reads_without_waiting: reads_without_waiting(&root),
             root,
             budget,
             index,

@@ -266,6 +266,11 @@ impl<M: Meta> Store<M> {
         self.tiers.disk.replace(key, Some(&old), kept).map(|()| true)
     }
 
+    /// If not, as on tmpfs and overlayfs, no part of a file is ever ready, and every read must block.
+    pub fn reads_without_waiting(&self) -> bool {
+        self.tiers.disk.reads_without_waiting
+    }
+
     /// The most that one body may hold on disk.
     pub fn largest_body(&self) -> Size {
         Size(self.tiers.disk.budget.within_size() / 10 * 9)

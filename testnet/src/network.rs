@@ -14,7 +14,7 @@ use crate::{
     namespace::{self, run},
 };
 
-/// Hosts are numbered from 1. Faults affect only UDP, which is what peers speak.
+/// Hosts are numbered from 1. Faults affect only what passes between peers.
 pub struct Network {
     hosts: Vec<Process>,
     _hub: Process,
@@ -83,8 +83,16 @@ impl Network {
     }
 
     pub fn lose(&self, percent: u32) -> Result<()> {
-        (1..=self.hosts.len())
-            .try_for_each(|host| self.drop_at(host, &format!("numgen random mod 100 < {percent}")))
+        let hub = Self::HUB;
+        (1..=self.hosts.len()).try_for_each(|host| {
+            self.drop_at(host, &format!("ip saddr != {hub} numgen random mod 100 < {percent}"))
+        })
+    }
+
+    /// Drops the TCP between peers, as a firewall might, and lets their QUIC pass.
+    pub fn block_bulk_path(&self) -> Result<()> {
+        let which = format!("ip saddr != {} meta l4proto tcp", Self::HUB);
+        (1..=self.hosts.len()).try_for_each(|host| self.drop_at(host, &which))
     }
 
     /// Ends every fault, and returns the number of packets that they dropped.
@@ -100,8 +108,7 @@ impl Network {
     }
 
     fn drop_at(&self, host: usize, which: &str) -> Result<()> {
-        let chain =
-            format!("type filter hook input priority 0; meta l4proto udp {which} counter drop;");
+        let chain = format!("type filter hook input priority 0; iif != lo {which} counter drop;");
         let script = format!("nft 'table inet faults {{ chain input {{ {chain} }}; }}'");
         run(&mut inside(self.hosts[host - 1].id()), &script).map(drop)
     }

@@ -91,6 +91,8 @@ pub struct Report {
     pub sites: String,
     /// Whatever needs an operator's attention, in words.
     pub warnings: Vec<String>,
+    /// Whatever makes the node slower than it could be, in words. None of it is a fault.
+    pub slow_paths: Vec<String>,
 }
 
 /// Whether a node keeps up with its clients.

@@ -28,7 +28,7 @@ pub struct Reading {
     /// The connections that the limit on open files allows.
     pub descriptor_limit: u64,
     pub failed_accepts: u64,
-    /// The share of its threads' time that the process used.
+    /// The share that the process used of the time that its threads and its quota allow.
     pub cpu: f64,
     pub lateness: Duration,
     /// Calls that wait for the disk, for each thread that makes them.

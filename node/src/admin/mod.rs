@@ -17,6 +17,7 @@ mod purge;
 mod reload;
 mod report;
 mod routes;
+mod slow_paths;
 mod status;
 mod urls;
 
@@ -28,13 +29,10 @@ use hyper_util::rt::{TokioIo, TokioTimer};
 use monitor::Monitor;
 use reload::Reloads;
 pub(crate) use reload::{ReloadError, ReloadOrder};
-use tokio::{
-    net::TcpListener,
-    sync::{Semaphore, mpsc},
-};
+use tokio::sync::{Semaphore, mpsc};
 
 use crate::{
-    base::{clock::Clock, lifecycle::Lifecycle, tcp::accept},
+    base::{clock::Clock, lifecycle::Lifecycle, tcp::Listener},
     cache::Cache,
     cluster::Cluster,
     crowd::{Crowds, Placement},
@@ -88,10 +86,10 @@ impl Admin {
     }
 
     pub(crate) fn listen(&'static self, listener: std::net::TcpListener) -> io::Result<()> {
-        let listener = TcpListener::from_std(listener)?;
+        let listener = Listener::new(listener)?;
         tokio::spawn(async move {
             while let Ok(slot) = CONNECTIONS.acquire().await {
-                let (stream, _) = accept(&listener).await;
+                let stream = listener.accept_registered().await;
                 let _ = socket2::SockRef::from(&stream)
                     .set_tcp_user_timeout(Some(Duration::from_secs(60)));
                 let handler =

@@ -12,9 +12,15 @@ use shoal_policy::{health, health::Reading};
 use tracing::{info, warn};
 
 use super::Admin;
-use crate::base::metrics::{METRICS, Tier};
+use crate::base::{
+    blocking::blocking,
+    cpu_quota::allowed_cores,
+    metrics::{METRICS, Tier},
+};
 
 pub(super) const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
+/// A quota may be changed while the node runs.
+const QUOTA_INTERVAL: Duration = Duration::from_secs(10);
 const HISTORY: usize = 300;
 
 #[derive(Default)]
@@ -71,7 +77,13 @@ impl Admin {
         let mut before = Sample::now();
         let mut judge = health::Health::default();
         let mut has_warned_of_room = false;
+        let mut cores = blocking(allowed_cores).await;
+        let mut cores_read = Instant::now();
         loop {
+            if cores_read.elapsed() >= QUOTA_INTERVAL {
+                cores = blocking(allowed_cores).await;
+                cores_read = Instant::now();
+            }
             tokio::time::sleep(SAMPLE_INTERVAL).await;
             let now = Sample::now();
             let mut history = self.monitor.history.lock();
@@ -81,7 +93,7 @@ impl Admin {
             }
             drop(history);
 
-            self.judge_health(&mut judge, &before, &now);
+            self.judge_health(&mut judge, &before, &now, cores);
             if let Some(room) = self.cache.disks.shortfall().filter(|_| !has_warned_of_room) {
                 has_warned_of_room = true;
                 let disk_size = self.settings.load().config.disk_size;
@@ -92,7 +104,7 @@ impl Admin {
         }
     }
 
-    fn judge_health(&self, judge: &mut health::Health, before: &Sample, now: &Sample) {
+    fn judge_health(&self, judge: &mut health::Health, before: &Sample, now: &Sample, cores: f64) {
         let elapsed = now.at - before.at;
         let threads = tokio::runtime::Handle::current().metrics().num_workers() as f64;
         let reading = Reading {
@@ -102,7 +114,7 @@ impl Admin {
             open: self.service.admission.connections().into(),
             connection_limit: self.settings.load().config.limits.connections.get().into(),
             descriptor_limit: self.service.admission.affordable.into(),
-            cpu: (now.cpu - before.cpu).div_duration_f64(elapsed) / threads,
+            cpu: (now.cpu - before.cpu).div_duration_f64(elapsed) / threads.min(cores),
             lateness: elapsed.saturating_sub(SAMPLE_INTERVAL),
             disk_queue: self.cache.disks.longest_queue(),
         };

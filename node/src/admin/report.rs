@@ -79,6 +79,7 @@ impl Admin {
             sites: settings.sites_digest(),
             origins,
             warnings,
+            slow_paths: self.slow_paths(),
         };
         METRICS.damaged_bodies.mirror(stats.damaged);
         METRICS.disk_failing.set(stats.disk_failing);

@@ -14,6 +14,9 @@ pub(crate) struct DescriptorBudget {
     pub(crate) open_packs: usize,
     /// Files of hot bodies, which are kept open for `sendfile`.
     pub(crate) hot_files: usize,
+    /// Connections of the bulk path that this node makes, each with a pipe. It accepts twice as
+    /// many. They come out of what the shares leave over, as the path is seldom on.
+    pub(crate) bulk_connections: usize,
 }
 
 impl DescriptorBudget {
@@ -31,6 +34,7 @@ impl DescriptorBudget {
             // A full disk has about 640 packs.
             open_packs: (limit / 16).clamp(2, 1024) as usize,
             hot_files: (limit / 16).min(4096) as usize,
+            bulk_connections: (limit / 128).clamp(1, 1024) as usize,
         }
     }
 }
@@ -51,8 +55,12 @@ mod tests {
 
     #[test]
     fn without_a_limit_files_are_still_bounded() {
-        let expected =
-            DescriptorBudget { client_connections: u32::MAX, open_packs: 1024, hot_files: 4096 };
+        let expected = DescriptorBudget {
+            client_connections: u32::MAX,
+            open_packs: 1024,
+            hot_files: 4096,
+            bulk_connections: 1024,
+        };
         assert_eq!(DescriptorBudget::within(u64::MAX), expected);
     }
 }

@@ -1,11 +1,16 @@
-//! Listening on TCP, for the client ports and the admin port alike.
+//! Listening on TCP, for clients, the admin API and the bulk path alike.
 
-use std::{io, net::SocketAddr, time::Duration};
+use std::{
+    io,
+    net::{SocketAddr, TcpListener, TcpStream},
+    os::fd::{AsFd, BorrowedFd},
+    time::Duration,
+};
 
+use rustix::net::{SocketFlags, acceptfrom_with};
 use socket2::{Domain, Type};
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::{TcpListener, TcpStream},
+    io::{AsyncRead, AsyncWrite, Interest, unix::AsyncFd},
     time::sleep,
 };
 use tracing::debug;
@@ -15,12 +20,16 @@ use super::metrics::METRICS;
 /// Unsent bytes that the kernel holds for one client. More would hide that a slow one reads.
 pub(crate) const UNSENT: u32 = 512 << 10;
 
+/// Unlike tokio's, it does not register what it accepts with the reactor. A short connection never
+/// needs that.
+pub(crate) struct Listener(AsyncFd<TcpListener>);
+
 /// A connection of any kind, such as TLS over TCP.
 pub(crate) trait ByteStream: AsyncRead + AsyncWrite + Unpin + Send {}
 
 impl<T: AsyncRead + AsyncWrite + Unpin + Send> ByteStream for T {}
 
-pub(crate) fn bind(addr: SocketAddr) -> io::Result<std::net::TcpListener> {
+pub(crate) fn bind(addr: SocketAddr) -> io::Result<TcpListener> {
     let socket = socket2::Socket::new(Domain::for_address(addr), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     socket.set_nonblocking(true)?;
@@ -32,16 +41,43 @@ pub(crate) fn bind(addr: SocketAddr) -> io::Result<std::net::TcpListener> {
     Ok(socket.into())
 }
 
-pub(crate) async fn accept(listener: &TcpListener) -> (TcpStream, SocketAddr) {
-    loop {
-        match listener.accept().await {
-            Ok(accepted) => return accepted,
-            // Out of file descriptors, most likely. Connections wait in the backlog meanwhile.
-            Err(error) => {
-                METRICS.accept_failures.add(1);
-                debug!(%error, "cannot accept a connection");
-                sleep(Duration::from_millis(20)).await;
+impl Listener {
+    pub(crate) fn new(listener: TcpListener) -> io::Result<Self> {
+        #[expect(deprecated, reason = "it is sound for a type that owns its descriptor")]
+        AsyncFd::new(listener).map(Self)
+    }
+
+    pub(crate) async fn accept(&self) -> (TcpStream, SocketAddr) {
+        loop {
+            match self.0.async_io(Interest::READABLE, |_| self.accept_now()).await {
+                Ok(accepted) => return accepted,
+                // Out of file descriptors, most likely. Connections wait in the backlog meanwhile.
+                Err(error) => {
+                    METRICS.accept_failures.add(1);
+                    debug!(%error, "cannot accept a connection");
+                    sleep(Duration::from_millis(20)).await;
+                }
             }
         }
+    }
+
+    pub(crate) async fn accept_registered(&self) -> tokio::net::TcpStream {
+        loop {
+            if let Ok(stream) = tokio::net::TcpStream::from_std(self.accept().await.0) {
+                return stream;
+            }
+        }
+    }
+
+    pub(crate) fn accept_now(&self) -> io::Result<(TcpStream, SocketAddr)> {
+        let flags = SocketFlags::NONBLOCK | SocketFlags::CLOEXEC;
+        let (socket, from) = acceptfrom_with(self.0.get_ref(), flags)?;
+        Ok((socket.into(), from.ok_or(io::ErrorKind::NotConnected)?.try_into()?))
+    }
+}
+
+impl AsFd for Listener {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
     }
 }

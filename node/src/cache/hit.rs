@@ -1,4 +1,4 @@
-//! A fresh entry in memory or in the page cache. Finding one never waits, and takes no lock that
+//! A fresh entry in memory or in the page cache, or a small range of one. Finding one never waits, and takes no lock that
 //! all keys share.
 
 use std::sync::Arc;
@@ -20,6 +20,7 @@ use crate::{
     message::{
         body::Body,
         cache_status::{CacheName, Outcome},
+        file_body::FileReader,
     },
     model::{Basis, CacheRequest, CacheResponse, Record},
 };
@@ -52,7 +53,11 @@ impl Cache {
         };
         let (index, entry) = self.fresh_entry(request, &object)?;
         let record = &entry.meta;
-        let bytes = entry.body.bytes()?;
+        let from_file = match &entry.body {
+            shoal_storage::Body::Bytes(_) => None,
+            shoal_storage::Body::File(_) if wants_whole_response(request) => return None,
+            shoal_storage::Body::File(file) => Some(self.response_if_ready(request, record, file)?),
+        };
         store.touch(&object);
         if tier != Tier::Local {
             self.offer_after_hit(request, entry.variant, record);
@@ -62,7 +67,12 @@ impl Cache {
             let age = record.age(request.arrived).as_secs();
             return Some(Hit::Verbatim(Verbatim { object, index, age, tier }));
         }
-        let message = response_from_bytes(request, record, bytes, request.arrived);
+        let (message, tier) = match from_file {
+            Some(message) => (message, Tier::Disk),
+            None => {
+                (response_from_bytes(request, record, entry.body.bytes()?, request.arrived), tier)
+            }
+        };
         Some(Hit::Tailored(CacheResponse {
             message,
             outcome: Outcome::Hit,
@@ -74,6 +84,18 @@ impl Cache {
     /// The hit's body as a file, if it is large and hot, and can be sent without waiting for the disk.
     pub(crate) fn file_of(&'static self, hit: &Verbatim) -> Option<BodyReader> {
         self.hot_file(hit.object.key, hit.entry(), hit.body())
+    }
+
+    /// The hit with that file as its body, if there is one.
+    pub(crate) fn response_for_socket(&'static self, hit: Verbatim) -> CacheResponse {
+        let threads = self.disks.of(&hit.object.key).threads;
+        let whole = 0..hit.body().len() as u64;
+        let file = self.file_of(&hit);
+        let mut response = hit.into_response();
+        if let Some(reader) = file {
+            *response.message.body_mut() = FileReader { reader, threads }.into_ready_body(whole);
+        }
+        response
     }
 
     fn fresh_entry<'a>(

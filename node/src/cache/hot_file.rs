@@ -1,6 +1,6 @@
-//! Keeping the file of a hot body open, though the body is in memory. Sending that saves a copy.
+//! Keeping the files of hot bodies open, so that a hit can use `sendfile` without waiting.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use bytes::Bytes;
 use shoal_storage::{BodyReader, Entry, Key};
@@ -12,9 +12,22 @@ use crate::model::Record;
 const COPIED_UP_TO: usize = 64 << 10;
 /// The hit at which the file is opened.
 const HOT: u32 = 8;
+/// How long a file stays open after a range of it was read. If it is evicted, so long it keeps its room.
+const RANGE_LINGER: Duration = Duration::from_secs(2);
 
 impl Cache {
-    /// `bytes` are the entry's body.
+    /// One range of a file is usually followed by others.
+    pub(super) fn keep_open(&'static self, reader: &BodyReader) {
+        if let Ok(descriptor) = self.hot_files.try_acquire() {
+            let kept = (reader.clone(), descriptor);
+            tokio::spawn(async move {
+                tokio::time::sleep(RANGE_LINGER).await;
+                drop(kept);
+            });
+        }
+    }
+
+    /// The file of an entry whose body, `bytes`, is in memory. Sending that saves a copy.
     pub(super) fn hot_file(
         &'static self,
         key: Key,

@@ -9,6 +9,7 @@ use shoal_policy::{
     Stamp,
     cache::{ContentRange, is_not_modified, not_modified_fields, range_applies},
 };
+use shoal_storage::{BodyFile, BodyReader, CHUNK};
 
 use super::{
     Cache,
@@ -58,6 +59,39 @@ pub(super) fn response_from_bytes(
 }
 
 impl Cache {
+    /// A response without a body, or with a small range of a file that is open and in the page cache.
+    pub(super) fn response_if_ready(
+        &self,
+        request: &CacheRequest,
+        record: &Record,
+        file: &Arc<BodyFile>,
+    ) -> Option<Response<Body>> {
+        let disk = self.disks.of(&request.key);
+        if !file.is_whole() || file.is_gone() || disk.is_hung() {
+            return None;
+        }
+        let plan = Plan::new(request, record, file.length(), request.arrived);
+        let body = match &plan.payload {
+            Payload::Nothing => Body::EMPTY,
+            Payload::Part(part) if self.is_sent_from_here(part.end - part.start) => {
+                let reader = BodyReader::join(file)?;
+                let mut at = part.start;
+                while at < part.end {
+                    at = reader.ready_part(at..part.end)?.end;
+                }
+                FileReader { reader, threads: disk.threads }.into_ready_body(part.clone())
+            }
+            _ => return None,
+        };
+        Some(plan.with(body))
+    }
+
+    /// A larger part may be redirected, and must be able to go on from another node.
+    fn is_sent_from_here(&self, length: u64) -> bool {
+        let redirect_above = self.settings.load().config.offload.redirect_above;
+        length <= redirect_above.map_or(CHUNK, |size| size.0.min(CHUNK))
+    }
+
     /// Fails, before anything is sent, if the body turns out to be damaged or outdated.
     pub(super) async fn response_from(
         &'static self,
@@ -117,7 +151,12 @@ impl Cache {
                     return Ok(Body::EMPTY);
                 }
                 let threads = self.disks.of(&cached.key).threads;
-                return FileReader::open(file, threads).await?.into_body(start..end).await;
+                let was_open = BodyReader::join(file).is_some();
+                let file = FileReader::open(file, threads).await?;
+                if !was_open && end - start <= CHUNK {
+                    self.keep_open(&file.reader);
+                }
+                return file.into_body(start..end).await;
             }
             (Content::File(file), _) => Download::of_gaps(self, cached, file).await?,
             (Content::Arriving(download), _) => download.clone(),

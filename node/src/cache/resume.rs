@@ -12,7 +12,11 @@ use xxhash_rust::xxh3::Xxh3;
 use super::Cache;
 use crate::{
     base::metrics::{METRICS, Tier},
-    message::{body::Body, body_error::BodyError, cache_status::Fate},
+    message::{
+        body::{Body, Wrapper},
+        body_error::BodyError,
+        cache_status::Fate,
+    },
     model::{Audience, CacheRequest, CacheResponse},
 };
 
@@ -77,7 +81,9 @@ impl Cache {
         let validator =
             StrongValidator::of(message.headers()).filter(|_| request.method == Method::GET);
         // What was sent of a body that was still to be verified may be wrong, whatever its validator.
-        let may_be_unverified = request.rules.storage.has_digest && !is_from_own_disk;
+        let is_stored_on_peer = matches!(message.body(), Body::Socket(socket) if socket.is_stored);
+        let may_be_unverified =
+            request.rules.storage.has_digest && !is_from_own_disk && !is_stored_on_peer;
         let same_version = match validator {
             _ if may_be_unverified => SameVersion::Prefix(start, Box::default()),
             Some(validator) => SameVersion::Validator(validator),
@@ -90,13 +96,15 @@ impl Cache {
 
         let end = message.body().left().map(|length| start + length);
         let needs_bytes = matches!(same_version, SameVersion::Prefix(..));
-        let wrap = move |body, at| {
+        let wrap = move |body: Body| {
+            let at = end.zip(body.left()).map_or(start, |(end, left)| end - left);
             Transfer { cache: self, request, body, at, end, same_version, failures: 0, is_relayed }
                 .into_body()
         };
         match message.body_mut() {
-            Body::File(file) if !needs_bytes => file.wrapper = Some(Box::new(wrap)),
-            body => *body = wrap(std::mem::replace(body, Body::EMPTY), start),
+            Body::File(file) if !needs_bytes => file.wrapper = Wrapper::new(wrap),
+            Body::Socket(socket) if !needs_bytes => socket.wrapper = Wrapper::new(wrap),
+            body => *body = wrap(std::mem::replace(body, Body::EMPTY)),
         }
     }
 }

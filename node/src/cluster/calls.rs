@@ -53,6 +53,14 @@ impl Cluster {
         let age = |updated| {
             (updated != Stamp::NEVER).then(|| Age::of_update(updated, asked, clock.steady_since))
         };
+        let bulk = self.bulk.and_then(|bulk| {
+            let addr = self.membership.link(peer)?.addr();
+            bulk.pool.is_worth_asking(addr).then_some((bulk, addr))
+        });
+        let options = FetchOptions {
+            takes_interim: request.interim.is_wanted(),
+            takes_ticket: Appended(bulk.is_some().then_some(true)),
+        };
         let fetch = FetchRequest {
             site: request.site.name.clone(),
             key: request.key,
@@ -65,7 +73,7 @@ impl Cluster {
             entry: self.id,
             audience: request.audience,
             peers: self.membership.glance().live_peers().count(),
-            options: Appended(Some(FetchOptions { takes_interim: request.interim.is_wanted() })),
+            options: Appended(Some(options)),
         };
         let (mut reply, mut call): (FetchReply, _) =
             self.call(peer, &PeerRequest::Fetch(fetch)).await?;
@@ -83,6 +91,10 @@ impl Cluster {
                 Body::Whole(bytes)
             }
             ReplyBody::Stream(length) => receive_body(call, length),
+            ReplyBody::Ticket(ticket) => {
+                let (bulk, addr) = bulk.ok_or(PeerError::Undecodable)?;
+                Box::pin(bulk.redeem(addr, ticket, call)).await?
+            }
             ReplyBody::Referral(to) => {
                 referral = Some(to);
                 Body::EMPTY

@@ -28,8 +28,8 @@ const QUEUED_PIECES: usize = 512;
 static POOL: Semaphore = Semaphore::const_new(48 << 20);
 
 /// Why a sender resets its stream.
-const NODE_FAILED: VarInt = VarInt::from_u32(1);
-const SOURCE_FAILED: VarInt = VarInt::from_u32(2);
+pub(super) const NODE_FAILED: VarInt = VarInt::from_u32(1);
+pub(super) const SOURCE_FAILED: VarInt = VarInt::from_u32(2);
 
 impl Cluster {
     /// Sends a body after the reply to a call.
@@ -67,8 +67,7 @@ impl Cluster {
             let mut piece = match next {
                 Ok(Some(piece)) => piece,
                 Ok(None) => return Ok(()),
-                Err(BodyError::Cluster(_)) => return Err(NODE_FAILED),
-                Err(BodyError::Sender(_) | BodyError::Stalled) => return Err(SOURCE_FAILED),
+                Err(error) => return Err(reset_code(&error)),
             };
             while !piece.is_empty() {
                 if credit == 0 {
@@ -82,6 +81,13 @@ impl Cluster {
                 send.write_chunk(part).await.map_err(|_| NODE_FAILED)?;
             }
         }
+    }
+}
+
+pub(super) fn reset_code(error: &BodyError) -> VarInt {
+    match error {
+        BodyError::Cluster(_) => NODE_FAILED,
+        BodyError::Sender(_) | BodyError::Stalled => SOURCE_FAILED,
     }
 }
 

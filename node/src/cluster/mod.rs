@@ -3,6 +3,7 @@
 //! This layer carries messages and bodies, and does not know what they mean for the cache.
 
 mod address;
+mod bulk;
 mod calls;
 mod flow;
 mod frames;
@@ -12,6 +13,7 @@ mod roster;
 mod transfers;
 
 pub(crate) use address::advertised_address;
+pub(crate) use bulk::{Bulk, IssuedTicket};
 pub(crate) use calls::Relayed;
 pub(crate) use flow::FIRST_CREDIT;
 pub(crate) use frames::{PeerError, receive_frame, send_frame};
@@ -33,6 +35,8 @@ pub(crate) struct Cluster {
     pub(crate) membership: Membership,
     /// This node's health as it was last judged. Peers hear of it in bulletins.
     pub(crate) health: Mutex<Health>,
+    /// `None` unless `cluster.bulk` is `tcp`.
+    pub(crate) bulk: Option<&'static Bulk>,
     pacers: Pacers,
     /// As it was last saved.
     identity: tokio::sync::Mutex<Identity>,
@@ -46,6 +50,7 @@ impl Cluster {
     pub(crate) fn new(
         identity: Identity,
         membership: Membership,
+        bulk: Option<&'static Bulk>,
         files: &'static StateFiles,
         settings: &'static LiveSettings,
         clock: &'static Clock,
@@ -55,6 +60,7 @@ impl Cluster {
             id: identity.id,
             membership,
             health: Mutex::default(),
+            bulk,
             pacers: Pacers::default(),
             identity: identity.into(),
             files,

@@ -7,13 +7,13 @@ mod node;
 mod reload;
 
 use std::{
-    net::{SocketAddr, TcpListener, UdpSocket},
+    net::{SocketAddr, TcpListener},
     time::Duration,
 };
 
 use anyhow::{Context, Result};
 use logging::start_logging;
-use node::Node;
+use node::{Node, PeerPorts};
 use shoal_membership::Transport;
 use tokio::{
     runtime,
@@ -24,7 +24,7 @@ use tracing::{info, warn};
 
 use crate::{
     base::{
-        config::{Config, Flags},
+        config::{BulkPath, Config, Flags},
         disk_threads::BLOCKING_THREADS,
         tcp::bind,
     },
@@ -38,7 +38,7 @@ struct Ports {
     http: TcpListener,
     https: Option<TcpListener>,
     admin: TcpListener,
-    peers: UdpSocket,
+    peers: PeerPorts,
 }
 
 /// Reads and checks the whole configuration, and changes nothing.
@@ -118,11 +118,14 @@ impl Ports {
         let claim = |addr: SocketAddr, whom: &str| {
             bind(addr).with_context(|| format!("cannot listen for {whom} on {addr}"))
         };
-        Ok(Self {
-            http: claim(config.listen.0, "clients")?,
-            https: config.tls.listen.map(|addr| claim(addr.0, "TLS clients")).transpose()?,
-            admin: claim(config.admin_listen.0, "admin requests")?,
-            peers: Transport::bind(config.peer_listen.0)?,
-        })
+        let http = claim(config.listen.0, "clients")?;
+        let https = config.tls.listen.map(|addr| claim(addr.0, "TLS clients")).transpose()?;
+        let admin = claim(config.admin_listen.0, "admin requests")?;
+        let quic = Transport::bind(config.peer_listen.0)?;
+        let bulk = match config.cluster.bulk {
+            BulkPath::Quic => None,
+            BulkPath::Tcp => Some(claim(quic.local_addr()?, "the bulk path over TCP")?),
+        };
+        Ok(Self { http, https, admin, peers: PeerPorts { quic, bulk } })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::{
     fmt::Display,
-    net::{SocketAddr, UdpSocket},
+    net::{SocketAddr, TcpListener, UdpSocket},
 };
 
 use anyhow::{Context, Result};
@@ -23,7 +23,7 @@ use crate::{
         state_files::StateFiles,
     },
     cache::{Cache, CacheParts, Disks},
-    cluster::{Cluster, Identity, advertised_address, own_secret},
+    cluster::{Bulk, Cluster, Identity, advertised_address, own_secret},
     crowd::{Crowds, Placement},
     invalidation::{Invalidator, SavedLedger},
     message::cache_status::CacheName,
@@ -48,16 +48,22 @@ pub(super) struct Node {
     lifecycle: &'static Lifecycle,
 }
 
+/// The two sockets on the port of `peer_listen`.
+pub(super) struct PeerPorts {
+    pub(super) quic: UdpSocket,
+    pub(super) bulk: Option<TcpListener>,
+}
+
 impl Node {
     /// Opens the data directory, and starts all but the listeners. Blocks.
     pub(super) fn start(
         flags: &Flags,
         mut checked: CheckedConfig,
-        socket: UdpSocket,
+        ports: PeerPorts,
         http: SocketAddr,
     ) -> Result<Self> {
         let descriptors = DescriptorBudget::claim();
-        let bound = socket.local_addr()?;
+        let bound = ports.quic.local_addr()?;
         let advertised = advertised_address(&checked.config, bound)?;
         let path = checked.config.data_dir.clone().or_else(shoal_api::default_data_dir);
         let dir = DataDir::open(&path.context("there is no home directory; give --data-dir")?)?;
@@ -70,6 +76,8 @@ impl Node {
         let Recovered { identity, clock, disks, ledger } = recover(files, config, descriptors)?;
         let lifecycle = leak(Lifecycle::new());
 
+        let bulk = ports.bulk.map(|listener| start_bulk(listener, descriptors)).transpose()?;
+
         // From here on the peers can see this node.
         let me = identity.member(config, advertised, http);
         let name = CacheName::new(&me.profile.name);
@@ -78,10 +86,11 @@ impl Node {
             seeds: config.seed_addresses(),
             remembered: identity.peers.clone(),
         };
-        let transport = Transport::new(socket, advertised, &initial.peer_keys())?;
+        let transport = Transport::new(ports.quic, advertised, &initial.peer_keys())?;
         let (membership, callers) = Membership::start(transport, options);
 
-        let cluster = leak(Cluster::new(identity, membership, files, settings, clock, lifecycle));
+        let cluster =
+            leak(Cluster::new(identity, membership, bulk, files, settings, clock, lifecycle));
         let invalidator =
             leak(Invalidator::new(ledger, cluster, files, settings, clock, lifecycle));
         let placement = leak(Placement::open(files, settings, clock)?);
@@ -272,6 +281,13 @@ fn recover(
         ledger.doubt_until(clock.now());
     }
     Ok(Recovered { identity, clock: leak(clock), disks: leak(disks), ledger })
+}
+
+fn start_bulk(listener: TcpListener, descriptors: DescriptorBudget) -> Result<&'static Bulk> {
+    let bulk = leak(Bulk::new(descriptors.bulk_connections));
+    bulk.listen(listener)?;
+    tokio::spawn(bulk.pool.close_idle());
+    Ok(bulk)
 }
 
 /// A part is never dropped, so the others can refer to it without counting references.

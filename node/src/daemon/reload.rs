@@ -90,7 +90,7 @@ fn keep_fixed(new: &mut Config, old: &Settings) -> Vec<String> {
         )+};
     }
     keep!(name, listen, peer_listen, advertise, admin_listen, public_url, tls.listen, threads);
-    keep!(data_dir, disk_size, memory_size, cache.eviction, cluster.local_cache);
+    keep!(data_dir, disk_size, memory_size, cache.eviction, cluster.local_cache, cluster.bulk);
     keep!(invalidation.log_marks, invalidation.log_age, log.level, log.format);
     if new.tls.certificates.is_empty() {
         keep!(tls.certificates);

@@ -1,27 +1,33 @@
 //! Accepting clients, and finding out what they speak.
 
-use std::{io, net::SocketAddr, sync::Arc};
+use std::{
+    io,
+    net::{SocketAddr, TcpListener, TcpStream},
+    sync::Arc,
+};
 
-use futures_util::FutureExt;
+use bytes::BytesMut;
+use futures_util::future::join;
 use tokio::{
-    io::{AsyncRead, AsyncWrite},
-    net::{TcpListener, TcpStream},
+    io::{AsyncRead, AsyncReadExt, AsyncWrite},
     time::timeout,
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
 
 use super::{
+    deferral::Deferral,
     http1, http2,
     linger::lingering_close,
+    plain::PlainStream,
     socket::{Activity, ClientStream, Socket},
-    stop_signal::StopSignal,
+    stop_signal::{GRACE, StopSignal},
 };
 use crate::{
     base::{
         config::Limits,
         metrics::METRICS,
-        tcp::{ByteStream, accept},
+        tcp::{ByteStream, Listener},
     },
     service::{Client, Service},
 };
@@ -37,69 +43,85 @@ impl Door {
         let local = SocketAddr::from(([127, 0, 0, 1], 0));
         let client = Client::new(local.ip(), local, false);
         let context = ConnectionContext::new(service, client, CancellationToken::new());
-        context.serve_http::<Box<dyn ByteStream>>(Box::new(io), false).await;
+        context.serve_boxed(Box::new(io), false).await;
     }
 }
 
 /// Accepts clients until `stopping` is cancelled.
 pub(crate) fn listen(
     service: &'static Service,
-    listener: std::net::TcpListener,
+    listener: TcpListener,
     is_secure: bool,
     stopping: CancellationToken,
 ) -> io::Result<()> {
-    let listener = TcpListener::from_std(listener)?;
-    service.lifecycle.tasks.spawn(async move {
-        let admit = |(mut stream, from)| match service
-            .admission
-            .admit_connection(&service.settings.load().config.limits)
-        {
+    let bound = listener.local_addr()?;
+    let port = Port { service, listener: Listener::new(listener)?, bound, is_secure, stopping };
+    service.lifecycle.tasks.spawn(port.serve());
+    Ok(())
+}
+
+struct Port {
+    service: &'static Service,
+    listener: Listener,
+    bound: SocketAddr,
+    is_secure: bool,
+    stopping: CancellationToken,
+}
+
+impl Port {
+    async fn serve(self) {
+        let mut deferral = Deferral::new(&self.listener);
+        let accepting = join(self.accept_all(), deferral.follow_load());
+        self.stopping.run_until_cancelled(accepting).await;
+        // Those that are deferred or in the backlog have connected already, and would be reset.
+        if deferral.end() {
+            let _ = timeout(GRACE, self.accept_all()).await;
+        }
+        while let Ok((stream, from)) = self.listener.accept_now() {
+            self.admit(stream, from);
+        }
+    }
+
+    /// Never returns.
+    async fn accept_all(&self) {
+        loop {
+            let (stream, from) = self.listener.accept().await;
+            self.admit(stream, from);
+        }
+    }
+
+    fn admit(&self, stream: TcpStream, from: SocketAddr) {
+        let Self { service, bound, is_secure, .. } = *self;
+        let local = if bound.ip().is_unspecified() { stream.local_addr() } else { Ok(bound) };
+        let Ok(local) = local else { return };
+        match service.admission.admit_connection(&service.settings.load().config.limits) {
             Ok(slot) => {
-                let served = connection(service, stream, from, is_secure, stopping.child_token());
-                service.lifecycle.tasks.spawn(slot.during(served));
+                let client = Client::new(from.ip().to_canonical(), local, is_secure);
+                let served = connection(service, stream, client, self.stopping.child_token());
+                // Boxed, or each wrapper on the way to the runtime would copy all of it.
+                service.lifecycle.tasks.spawn(slot.during(Box::pin(served)));
             }
             Err(_) if is_secure => {}
             Err(error) => {
+                let mut stream = PlainStream::new(stream);
                 tokio::spawn(async move { lingering_close(&mut stream, &error.to_http1()).await });
             }
-        };
-        while let Some(accepted) = stopping.run_until_cancelled(accept(&listener)).await {
-            admit(accepted);
         }
-        // Those in the backlog have connected already, and would be reset.
-        while let Some(Ok(accepted)) = listener.accept().now_or_never() {
-            admit(accepted);
-        }
-    });
-    Ok(())
+    }
 }
 
 async fn connection(
     service: &'static Service,
     stream: TcpStream,
-    from: SocketAddr,
-    is_secure: bool,
+    client: Client,
     stopping: CancellationToken,
 ) {
-    let tls = service.settings.load().tls.clone().filter(|_| is_secure);
-    let Ok(local) = stream.local_addr() else { return };
-    let client = Client::new(from.ip().to_canonical(), local, is_secure);
-    let mut context = ConnectionContext::new(service, client, stopping);
+    let tls = client.is_secure.then(|| service.settings.load().tls.clone()).flatten();
+    let context = ConnectionContext::new(service, client, stopping);
     METRICS.connections_opened.add(1);
-
-    if let Some(tls) = tls {
-        let handshake =
-            timeout(context.limits.header_timeout.0, TlsAcceptor::from(tls).accept(stream));
-        if let Some(Ok(Ok(stream))) = context.stopping.unless(Box::pin(handshake)).await {
-            let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
-            context.serve_http::<Box<dyn ByteStream>>(Box::new(stream), is_http2).await;
-        }
-    } else {
-        let mut start = [0; 3];
-        let first_bytes = timeout(context.limits.idle_timeout.0, stream.peek(&mut start));
-        if let Some(Ok(Ok(1..))) = context.stopping.unless(first_bytes).await {
-            context.serve_http(stream, &start == b"PRI").await;
-        }
+    match tls {
+        Some(tls) => Box::pin(context.serve_tls(stream, tls.into())).await,
+        None => context.serve_plain(stream).await,
     }
     METRICS.connections_closed.add(1);
 }
@@ -125,12 +147,49 @@ impl ConnectionContext {
         }
     }
 
-    async fn serve_http<T: ClientStream>(self, io: T, is_http2: bool) {
-        let socket = Socket::new(io, self.activity.clone(), self.limits.idle_timeout.0);
+    async fn serve_tls(mut self, stream: TcpStream, acceptor: TlsAcceptor) {
+        let Ok(stream) = tokio::net::TcpStream::from_std(stream) else { return };
+        let handshake = timeout(self.limits.header_timeout.0, acceptor.accept(stream));
+        if let Some(Ok(Ok(stream))) = self.stopping.unless(Box::pin(handshake)).await {
+            let is_http2 = stream.get_ref().1.alpn_protocol() == Some(b"h2");
+            self.serve_boxed(Box::new(stream), is_http2).await;
+        }
+    }
+
+    async fn serve_plain(mut self, stream: TcpStream) {
+        let mut input = what_has_come(&stream);
+        let mut stream = PlainStream::new(stream);
+        if input.is_empty() {
+            let first_bytes = timeout(self.limits.idle_timeout.0, stream.read_buf(&mut input));
+            let Some(Ok(Ok(1..))) = self.stopping.unless(first_bytes).await else { return };
+        }
+        if input.starts_with(b"PRI") {
+            stream.put_back(input.freeze());
+            let socket = self.socket(stream);
+            Box::pin(http2::serve(self, socket)).await
+        } else {
+            let socket = self.socket(stream);
+            http1::serve(self, socket, input).await
+        }
+    }
+
+    async fn serve_boxed(self, io: Box<dyn ByteStream>, is_http2: bool) {
+        let socket = self.socket(io);
         if is_http2 {
             Box::pin(http2::serve(self, socket)).await
         } else {
-            http1::serve(self, socket).await
+            http1::serve(self, socket, BytesMut::new()).await
         }
     }
+
+    fn socket<T: ClientStream>(&self, io: T) -> Socket<T> {
+        Socket::new(io, self.activity.clone(), self.limits.idle_timeout.0)
+    }
+}
+
+/// Reads without waiting. If that fails, so will the next read.
+fn what_has_come(stream: &TcpStream) -> BytesMut {
+    let mut input = Vec::with_capacity(http1::HEAD_READ);
+    let _ = rustix::io::read(stream, rustix::buffer::spare_capacity(&mut input));
+    bytes::Bytes::from(input).into()
 }

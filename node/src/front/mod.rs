@@ -3,12 +3,13 @@
 //! A front end parses a request, enforces its limits, hands it to the service and writes the reply.
 //! It decides nothing about sites or caching.
 
+mod deferral;
 mod dispatch;
 mod http1;
 mod http2;
 mod linger;
 mod listener;
-mod sendfile;
+mod plain;
 mod socket;
 mod stop_signal;
 mod tunnel;

@@ -17,12 +17,14 @@ use shoal_storage::{BodyReader, CHUNK};
 use socket2::SockRef;
 use tokio::{
     io::{AsyncRead, AsyncWrite, ReadBuf},
-    net::TcpStream,
     time::{Instant, Sleep, sleep},
 };
 
-use super::sendfile;
-use crate::base::tcp::{ByteStream, UNSENT};
+use super::plain::PlainStream;
+use crate::base::{
+    tcp::{ByteStream, UNSENT},
+    zero_copy::{Pipe, poll_send_file},
+};
 
 /// A write this small may be only an HTTP/2 ping, which is no sign that the client reads.
 const TRIVIAL: usize = 32;
@@ -40,17 +42,17 @@ pub(super) struct Working(Arc<Activity>);
 /// A client's connection, with or without TLS.
 pub(super) trait ClientStream: AsyncRead + AsyncWrite + Unpin + Send + 'static {
     /// The socket, if bytes go to it as they are.
-    fn plain(&self) -> Option<&TcpStream>;
+    fn plain(&mut self) -> Option<&mut PlainStream>;
 }
 
-impl ClientStream for TcpStream {
-    fn plain(&self) -> Option<&TcpStream> {
+impl ClientStream for PlainStream {
+    fn plain(&mut self) -> Option<&mut PlainStream> {
         Some(self)
     }
 }
 
 impl ClientStream for Box<dyn ByteStream> {
-    fn plain(&self) -> Option<&TcpStream> {
+    fn plain(&mut self) -> Option<&mut PlainStream> {
         None
     }
 }
@@ -105,12 +107,34 @@ impl<T: ClientStream> Socket<T> {
     }
 
     /// With TLS, the lack of a close_notify says the same.
-    pub(super) fn reset_on_close(&self) {
-        let _ = self.io.plain().map(|tcp| SockRef::from(tcp).set_linger(Some(Duration::ZERO)));
+    pub(super) fn reset_on_close(&mut self) {
+        self.set_option(|socket| socket.set_linger(Some(Duration::ZERO)));
     }
 
-    pub(super) fn sends_files(&self) -> bool {
+    pub(super) fn sends_files(&mut self) -> bool {
         self.io.plain().is_some()
+    }
+
+    /// Sets whether a body or the end of the stream follows the next writes at once, and may share
+    /// their last packet.
+    pub(super) fn expect_more(&mut self, expects_more: bool) {
+        if let Some(plain) = self.io.plain() {
+            plain.expects_more = expects_more;
+        }
+    }
+
+    /// Sends all that is in the pipe.
+    pub(super) fn poll_send_pipe(
+        &mut self,
+        cx: &mut Context<'_>,
+        pipe: &mut Pipe,
+    ) -> Poll<io::Result<()>> {
+        while !pipe.is_empty() {
+            let tcp = self.io.plain().ok_or(io::ErrorKind::Unsupported)?.registered()?;
+            let sent = pipe.poll_send(cx, tcp);
+            ready!(self.wrote(cx, sent))?;
+        }
+        Poll::Ready(Ok(()))
     }
 
     /// Sends all of `part`, which shrinks meanwhile.
@@ -123,8 +147,8 @@ impl<T: ClientStream> Socket<T> {
         // Unsent pages of a file take no memory, and with more of them there are fewer wake-ups.
         self.lift_limit(self.is_unbounded || part.end - part.start == CHUNK);
         while !part.is_empty() {
-            let tcp = self.io.plain().ok_or(io::ErrorKind::Unsupported)?;
-            let sent = sendfile::poll_send(cx, tcp, file, part);
+            let tcp = self.io.plain().ok_or(io::ErrorKind::Unsupported)?.registered()?;
+            let sent = poll_send_file(cx, tcp, file, part);
             part.start += ready!(self.wrote(cx, sent))? as u64;
         }
         Poll::Ready(Ok(()))
@@ -150,10 +174,15 @@ impl<T: ClientStream> Socket<T> {
     }
 
     fn lift_limit(&mut self, lifted: bool) {
-        if std::mem::replace(&mut self.is_unbounded, lifted) != lifted
-            && let Some(tcp) = self.io.plain()
-        {
-            let _ = SockRef::from(tcp).set_tcp_notsent_lowat(if lifted { 0 } else { UNSENT });
+        if std::mem::replace(&mut self.is_unbounded, lifted) != lifted {
+            self.set_option(|socket| socket.set_tcp_notsent_lowat(if lifted { 0 } else { UNSENT }));
+        }
+    }
+
+    /// Best effort, and only without TLS.
+    fn set_option(&mut self, set: impl FnOnce(SockRef<'_>) -> io::Result<()>) {
+        if let Some(socket) = self.io.plain().and_then(|plain| plain.descriptor()) {
+            let _ = set(SockRef::from(&socket));
         }
     }
 

@@ -13,7 +13,7 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 use crate::base::lifecycle::Lifecycle;
 
 /// At a stop, how long an idle connection stays open for a request that is already on its way.
-const GRACE: Duration = Duration::from_millis(250);
+pub(super) const GRACE: Duration = Duration::from_millis(250);
 
 /// For one task.
 pub(super) struct StopSignal {

@@ -16,6 +16,7 @@ use sync_wrapper::SyncWrapper;
 use super::{
     body_error::{BodyError, ClusterFault, SenderFault, root_cause},
     file_body::FilePart,
+    socket_body::SocketPart,
 };
 
 type Pieces = SyncWrapper<Pin<Box<dyn Stream<Item = Result<Bytes, BodyError>> + Send>>>;
@@ -23,11 +24,29 @@ type Pieces = SyncWrapper<Pin<Box<dyn Stream<Item = Result<Bytes, BodyError>> + 
 pub(crate) enum Body {
     Whole(Bytes),
     File(Box<FilePart>),
+    Socket(Box<SocketPart>),
     /// `left` is the number of bytes to come, if that is known.
     Stream {
         pieces: Pieces,
         left: Option<u64>,
     },
+}
+
+/// What is done to the rest of a file or a socket, should that have to become a stream.
+#[derive(Default)]
+pub(crate) struct Wrapper(Option<Box<dyn FnOnce(Body) -> Body + Send + Sync>>);
+
+impl Wrapper {
+    pub(crate) fn new(wrap: impl FnOnce(Body) -> Body + Send + Sync + 'static) -> Self {
+        Self(Some(Box::new(wrap)))
+    }
+
+    pub(super) fn apply(self, body: Body) -> Body {
+        match self.0 {
+            Some(wrap) => wrap(body),
+            None => body,
+        }
+    }
 }
 
 impl Body {
@@ -70,6 +89,7 @@ impl Body {
         match self {
             Self::Whole(bytes) => Some(bytes.len() as u64),
             Self::File(file) => Some(file.left.end - file.left.start),
+            Self::Socket(socket) => Some(socket.source.left()),
             Self::Stream { left, .. } => *left,
         }
     }
@@ -152,8 +172,12 @@ impl Stream for Body {
     fn poll_next(self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
         let this = self.get_mut();
         let (pieces, left) = match this {
-            Self::File(file) => {
-                *this = file.take_stream();
+            Self::File(_) | Self::Socket(_) => {
+                *this = match std::mem::replace(this, Self::EMPTY) {
+                    Self::File(file) => file.into_stream(),
+                    Self::Socket(socket) => socket.into_stream(),
+                    other => other,
+                };
                 return this.poll_next_unpin(cx);
             }
             Self::Whole(bytes) => {

@@ -6,7 +6,10 @@ use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use shoal_storage::{BodyFile, BodyReader};
 
-use super::{body::Body, body_error::BodyError};
+use super::{
+    body::{Body, Wrapper},
+    body_error::BodyError,
+};
 use crate::base::disk_threads::DiskThreads;
 
 /// What one reader has in memory at a time.
@@ -23,8 +26,7 @@ pub(crate) struct FileReader {
 pub(crate) struct FilePart {
     file: FileReader,
     pub(crate) left: Range<u64>,
-    /// Wraps the stream, which begins at the given offset in the file.
-    pub(crate) wrapper: Option<Box<dyn FnOnce(Body, u64) -> Body + Send + Sync>>,
+    pub(crate) wrapper: Wrapper,
 }
 
 impl FileReader {
@@ -43,11 +45,16 @@ impl FileReader {
     /// The start is found readable before this returns, so a file that is gone is a miss and no cut.
     pub(crate) async fn into_body(self, part: Range<u64>) -> Result<Body, BodyError> {
         if self.reader.ready_part(part.start..part.start + 1).is_some() {
-            return Ok(Body::File(Box::new(FilePart { file: self, left: part, wrapper: None })));
+            return Ok(self.into_ready_body(part));
         }
         let first = self.read_piece(part.clone()).await?;
         let rest = self.into_stream(part.start + first.len() as u64..part.end);
         Ok(Body::stream(Body::Whole(first).chain(rest), Some(part.end - part.start)))
+    }
+
+    /// For a part whose start has just been found in the page cache.
+    pub(crate) fn into_ready_body(self, part: Range<u64>) -> Body {
+        Body::File(Box::new(FilePart { file: self, left: part, wrapper: Wrapper::default() }))
     }
 
     /// Some bytes from the start of `part`.
@@ -83,13 +90,7 @@ impl FilePart {
         Some((self.file.reader.clone(), ready))
     }
 
-    /// Takes all that is left.
-    pub(crate) fn take_stream(&mut self) -> Body {
-        let start = self.left.start;
-        let body = self.file.clone().into_stream(std::mem::take(&mut self.left));
-        match self.wrapper.take() {
-            Some(wrap) => wrap(body, start),
-            None => body,
-        }
+    pub(super) fn into_stream(self) -> Body {
+        self.wrapper.apply(self.file.into_stream(self.left))
     }
 }

@@ -11,4 +11,5 @@ pub(crate) mod file_body;
 pub(crate) mod hosts;
 pub(crate) mod http2_body;
 pub(crate) mod interim;
+pub(crate) mod socket_body;
 pub(crate) mod url;

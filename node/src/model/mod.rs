@@ -13,9 +13,9 @@ mod verification;
 pub use peer::fuzzing::peer_frame;
 pub(crate) use peer::{
     Bulletin, Command, DemandReport, DescribedBody, DescriptionNotes, EntryDescription,
-    FetchOptions, FetchReply, FetchRequest, LookOptions, MAX_INLINE, MarkExchange, NodePage,
+    FetchOptions, FetchReply, FetchRequest, LookOptions, MAX_INLINE, MarkExchange, NodePage, Nonce,
     ObjectFilter, Offer, OfferReply, Pace, PeerReply, PeerRequest, Referral, Relays, ReplyBody,
-    SelfReport, VariantSelector, frame,
+    SelfReport, Ticket, VariantSelector, frame,
 };
 pub(crate) use record::{CacheMeta, Record, Timing, Version};
 pub(crate) use request::{Audience, CacheRequest, Redirect};

@@ -9,7 +9,7 @@ use super::{Caller, PeerServer};
 use crate::{
     base::{codec::Fields, metrics::Tier},
     cache::Hit,
-    cluster::FIRST_CREDIT,
+    cluster::{FIRST_CREDIT, IssuedTicket},
     message::{
         body::Body,
         interim::{self, Final, Interim, InterimReceiver, Next},
@@ -19,8 +19,10 @@ use crate::{
 
 impl Caller {
     pub(super) async fn fetch(&mut self, fetch: FetchRequest, arrived: Stamp) {
-        let PeerServer { name, cache, clock, .. } = *self.server;
+        let PeerServer { name, cache, cluster, clock, .. } = *self.server;
         let FetchRequest { peers, entry, options, .. } = fetch;
+        let options = options.0.unwrap_or_default();
+        let takes_ticket = options.takes_ticket.0 == Some(true) && cluster.bulk.is_some();
         let mut request = match self.server.request_of(fetch, arrived) {
             Ok(request) => Arc::new(request),
             Err(reason) => return self.refuse(reason).await,
@@ -38,10 +40,11 @@ impl Caller {
                 };
                 return self.answer(reply).await;
             }
+            Some(Hit::Verbatim(hit)) if takes_ticket => cache.response_for_socket(hit),
             Some(hit) => hit.into_response(),
             None => {
                 let mut interims = InterimReceiver::default();
-                if options.0.is_some_and(|options| options.takes_interim) {
+                if options.takes_interim {
                     (Arc::make_mut(&mut request).interim, interims) = interim::channel();
                 }
                 match Box::pin(self.wait_for_cache(request.clone(), peers, interims)).await {
@@ -52,15 +55,19 @@ impl Caller {
         };
 
         let referral = cache.refer(&request, &response, entry);
+        // What is not stored may be personal, and could not be resumed.
+        let may_use_bulk = takes_ticket && referral.is_none() && response.is_from_entry();
+        let ticket = may_use_bulk.then(|| cluster.issue_ticket(response.message.body())).flatten();
         let CacheResponse { message, outcome, tier, basis } = response;
         let (mut head, body) = message.into_parts();
         name.report(outcome, &mut head.headers);
-        let (announced, to_stream) = match (referral, body) {
-            (Some(referral), _) => (ReplyBody::Referral(referral), None),
-            (_, Body::Whole(bytes)) if bytes.len() <= FIRST_CREDIT => {
+        let (announced, to_stream) = match (referral, &ticket, body) {
+            (Some(referral), ..) => (ReplyBody::Referral(referral), None),
+            (_, Some(issued), body) => (ReplyBody::Ticket(issued.ticket), Some(body)),
+            (.., Body::Whole(bytes)) if bytes.len() <= FIRST_CREDIT => {
                 (ReplyBody::Inline(bytes), None)
             }
-            (_, body) => (ReplyBody::Stream(body.left()), Some(body)),
+            (.., body) => (ReplyBody::Stream(body.left()), Some(body)),
         };
         let fields = Fields::pack(&head.headers);
         self.answer(FetchReply {
@@ -72,7 +79,15 @@ impl Caller {
         })
         .await;
         if let Some(body) = to_stream {
-            Box::pin(self.send_body(body, Pace::Client)).await;
+            Box::pin(self.send_to_client(body, ticket)).await;
+        }
+    }
+
+    async fn send_to_client(&mut self, body: Body, ticket: Option<IssuedTicket<'static>>) {
+        let Self { server, send, recv } = self;
+        match ticket {
+            Some(ticket) => server.cluster.send_for_ticket(ticket, body, send, recv).await,
+            None => self.send_body(body, Pace::Client).await,
         }
     }
 

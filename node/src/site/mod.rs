@@ -112,9 +112,14 @@ pub fn slot_of(site: &str, target: &str) -> Slot {
 }
 
 fn key_of(site: &str, host: &str, target: &str, query: &[&[u8]]) -> Key {
+    let host = host.to_ascii_lowercase();
+    let pieces = [site, "\n", &host, "\n", target];
+    if query.is_empty() {
+        // Every hit does this, and one call costs half as much as a hasher.
+        return Key(blake3::hash(pieces.concat().as_bytes()).into());
+    }
     let mut hasher = blake3::Hasher::new();
-    hasher.update(site.as_bytes()).update(b"\n").update(host.to_ascii_lowercase().as_bytes());
-    hasher.update(b"\n").update(target.as_bytes());
+    hasher.update(pieces.concat().as_bytes());
     for part in query {
         hasher.update(b"\n").update(&(part.len() as u64).to_le_bytes()).update(part);
     }

@@ -43,8 +43,15 @@ pub(super) struct Chunk {
     pub(super) row: ChunkRow,
     /// This process wrote it, or has checked it against its hash.
     pub(super) trusted: bool,
-    /// When all of it was last found in the page cache.
-    pub(super) seen_cached: Option<Instant>,
+    pub(super) seen_cached: Option<Sighting>,
+}
+
+/// The part of a chunk that was last found in the page cache, by offsets within the chunk.
+#[derive(Clone, Copy)]
+pub(super) struct Sighting {
+    pub(super) at: Instant,
+    pub(super) start: u32,
+    pub(super) end: u32,
 }
 
 impl BodyFile {
@@ -104,7 +111,7 @@ impl BodyFile {
     }
 
     pub(crate) fn weight(&self) -> usize {
-        size_of::<Self>() + 512 + 64 * self.state.lock().chunks.len()
+        size_of::<Self>() + 512 + 80 * self.state.lock().chunks.len()
     }
 }
 

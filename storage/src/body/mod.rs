@@ -10,6 +10,7 @@ mod writer;
 pub(crate) use blobs::BlobStore;
 pub use file::{BodyFile, BodyId};
 pub use reader::BodyReader;
+pub(crate) use reader::read_byte_if_cached;
 pub use writer::BodyWriter;
 
 /// The unit in which a file is filled and hashed, in bytes. Part of the data format.

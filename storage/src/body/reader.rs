@@ -16,7 +16,7 @@ use bytes::Bytes;
 use rustix::io::{ReadWriteFlags, preadv2};
 use tracing::warn;
 
-use super::{BodyFile, CHUNK, ChunkIndex, closing::OpenFile};
+use super::{BodyFile, CHUNK, ChunkIndex, closing::OpenFile, file::Sighting};
 use crate::Error;
 
 /// An open body. Eviction does not disturb it.
@@ -85,30 +85,40 @@ impl BodyReader {
     /// The page cache is only sampled. Its pages leave in the order in which they were used, so
     /// a chunk that was there a moment ago is not looked for again.
     pub fn ready_part(&self, range: Range<u64>) -> Option<Range<u64>> {
-        const STRIDE: usize = 256 << 10;
         const MOMENT: Duration = Duration::from_millis(100);
         let chunk = self.body.state.lock().chunk_at(range.start).filter(|chunk| chunk.trusted)?;
         let index = ChunkIndex::containing(range.start);
-        let end = index.offset() + u64::from(chunk.row.length);
-        let part = Some(range.start..range.end.min(end)).filter(|part| !part.is_empty())?;
+        let whole = index.offset()..index.offset() + u64::from(chunk.row.length);
+        let part = Some(range.start..range.end.min(whole.end)).filter(|part| !part.is_empty())?;
+        let within = |offset| (offset - whole.start) as u32;
         let now = Instant::now();
-        if chunk.seen_cached.is_some_and(|seen| now - seen < MOMENT) {
+        let recent = chunk.seen_cached.filter(|seen| now - seen.at < MOMENT);
+        if recent
+            .is_some_and(|seen| seen.start <= within(part.start) && within(part.end) <= seen.end)
+        {
             return Some(part);
         }
-        let is_cached = |offset| {
-            preadv2(&**self.file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT)
-                == Ok(1)
+
+        // A second part within a moment is a sign that more will follow.
+        let found = match recent {
+            Some(_) if self.is_cached(&whole) => &whole,
+            _ if self.is_cached(&part) => &part,
+            _ => return None,
         };
-        let is_ready = part.clone().step_by(STRIDE).chain([part.end - 1]).all(is_cached);
-        if is_ready && part == (index.offset()..end) {
-            self.body
-                .state
-                .lock()
-                .chunks
-                .entry(index)
-                .and_modify(|chunk| chunk.seen_cached = Some(now));
-        }
-        is_ready.then_some(part)
+        let seen = Sighting { at: now, start: within(found.start), end: within(found.end) };
+        self.body
+            .state
+            .lock()
+            .chunks
+            .entry(index)
+            .and_modify(|chunk| chunk.seen_cached = Some(seen));
+        Some(part)
+    }
+
+    fn is_cached(&self, part: &Range<u64>) -> bool {
+        const STRIDE: usize = 256 << 10;
+        let mut samples = part.clone().step_by(STRIDE).chain([part.end - 1]);
+        samples.all(|offset| read_byte_if_cached(&self.file, offset) == Ok(1))
     }
 
     /// Checks every stored chunk against its hash, whether or not it was checked before. Blocks.
@@ -143,6 +153,10 @@ impl AsFd for BodyReader {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.file.as_fd()
     }
+}
+
+pub(crate) fn read_byte_if_cached(file: &File, offset: u64) -> rustix::io::Result<usize> {
+    preadv2(file, &mut [IoSliceMut::new(&mut [0])], offset, ReadWriteFlags::NOWAIT)
 }
 
 fn condemn(body: &BodyFile, fault: &str) -> Error {

@@ -1,6 +1,7 @@
 //! Stories about real clusters. One binary, because each takes seconds to link.
 
 mod bad_replies;
+mod bulk;
 mod copies;
 mod copy_budget;
 mod crowds;
@@ -29,6 +30,7 @@ mod reloading;
 mod resizing;
 mod routing;
 mod sites;
+mod slow_paths;
 mod tools;
 mod trust;
 mod volumes;

@@ -68,6 +68,7 @@ async fn a_mixed_cluster_fills_copies_purges_and_drains_under_load() -> Result<(
     for node in &mut cluster.nodes_mut()[2..] {
         node.stop().await?;
         node.install(None);
+        node.flags.extend(["--set".into(), "cluster.bulk=tcp".into()]);
         node.start().await?;
     }
     cluster.agree().await?;

@@ -17,7 +17,7 @@ use shoal_membership::{MAX_LABEL, MAX_URL};
 use shoal_policy::crowd::Sizing;
 pub(crate) use site::{Rule, SiteConfig};
 pub(crate) use values::{
-    AccessFormat, Cookies, LogFormat, LogLevel, Network, Query, ReadYourWrites,
+    AccessFormat, BulkPath, Cookies, LogFormat, LogLevel, Network, Query, ReadYourWrites,
 };
 
 const MIN_DISK: ByteSize = ByteSize(4 << 20);

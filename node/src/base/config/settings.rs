@@ -13,7 +13,7 @@ use super::{
     declare::{List, table},
     site::SiteConfig,
     values::{
-        AccessFormat, Address, Budget, Eviction, LogFormat, LogLevel, Network, Preset,
+        AccessFormat, Address, Budget, BulkPath, Eviction, LogFormat, LogLevel, Network, Preset,
         ReadYourWrites, Seed,
     },
 };
@@ -115,6 +115,10 @@ table! {
         copy_bandwidth: Bandwidth = "400Mbit",
         /// The maximum rate at which this node hands its objects over in a drain.
         drain_bandwidth: Bandwidth = "800Mbit",
+        /// How a cached body over 64 KiB travels to the node that has its client: `quic`, or `tcp`
+        /// on the port of `peer_listen`. TCP takes far less CPU, but is not encrypted. It is used
+        /// between nodes that both have this set.
+        bulk: BulkPath = "quic",
         /// A second secret that the node accepts from peers and in admin tokens. Set it while you
         /// rotate the secret.
         also_accept_secret_file: Option<PathBuf>,

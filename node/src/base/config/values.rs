@@ -95,6 +95,7 @@ macro_rules! choice {
 }
 
 choice!(Eviction: S3fifo, Lru, Gdsf);
+choice!(BulkPath: Quic, Tcp);
 choice!(ReadYourWrites: Node, Client);
 choice!(Query: Keep, Sort, Ignore);
 choice!(Cookies: Pass, Strip, Bypass);

@@ -98,6 +98,10 @@ metrics! {
     peer_failovers: Counter,
     /// Body bytes received from peers.
     peer_bytes: Counter,
+    /// The part of those bytes that came over the bulk path.
+    bulk_bytes: Counter,
+    /// Bodies that came over QUIC because the bulk path had failed for them or was full.
+    bulk_fallbacks: Counter,
     /// Transfers that broke off and were resumed from the same or another source.
     transfers_resumed: Counter,
     /// Offers of a second copy that this node has sent to peers after a hit.

@@ -195,7 +195,7 @@ impl Owner {
                 if status == StatusCode::NOT_MODIFIED
                     && !cached.record.meta.freshness.stale_if_error.is_zero()
                 {
-                    self.cache.offer_after_hit(&self.request, cached.variant, &cached.record);
+                    self.cache.offer_if_due(&self.request, &cached);
                 }
                 let outcome = self.forwarded(Some(status), self.fate_of(&cached));
                 let mut response = self.respond(&cached, outcome, Tier::Origin).await?;
@@ -240,7 +240,7 @@ impl Owner {
             if !suits {
                 return None;
             }
-            self.cache.offer_after_hit(&self.request, cached.variant, &cached.record);
+            self.cache.offer_if_due(&self.request, cached);
         }
         self.share(outcome, Fate::Collapsed).await
     }

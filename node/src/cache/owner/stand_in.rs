@@ -79,7 +79,7 @@ impl Owner {
         let outcome = self.forwarded(None, Fate::StaleServed(failure));
         let response = self.respond(&stale.cached, outcome, Tier::Memory).await?;
         // While the origin fails, this may be the only copy that anybody can get.
-        self.cache.offer_after_hit(&self.request, stale.cached.variant, &stale.cached.record);
+        self.cache.offer_if_due(&self.request, &stale.cached);
         Some(response)
     }
 }

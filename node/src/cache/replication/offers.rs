@@ -16,7 +16,7 @@ use tracing::debug;
 
 use crate::{
     base::{codec::Appended, metrics::METRICS},
-    cache::Cache,
+    cache::{Cache, variant::CachedVariant},
     model::{CacheRequest, MAX_INLINE, Offer, OfferReply, Pace, Record},
 };
 
@@ -67,11 +67,15 @@ impl Cache {
         variant: VariantId,
         record: &Arc<Record>,
     ) {
-        let interval = Duration::from_micros(self.offers.interval.load(Relaxed));
-        // An offer from before the last change of placement may have gone to another node.
-        let since_change = request.arrived.since(self.placement.changed_at());
-        if record.offer.count_hit(request.arrived, interval.min(since_change)) {
+        if record.offer.count_hit(request.arrived, self.offer_interval(request)) {
             self.offers.push(request.key, variant, record);
+        }
+    }
+
+    /// For a use that is no hit. Each offer of a revalidated entry would send its record again.
+    pub(crate) fn offer_if_due(&self, request: &CacheRequest, cached: &CachedVariant) {
+        if cached.record.offer.claim(request.arrived, self.offer_interval(request)) {
+            self.offers.push(request.key, cached.variant, &cached.record);
         }
     }
 
@@ -110,6 +114,12 @@ impl Cache {
             self.cluster.pace(pace, bytes).await;
         }
         reply
+    }
+
+    /// An offer from before the last change of placement may have gone to another node.
+    fn offer_interval(&self, request: &CacheRequest) -> Duration {
+        let interval = Duration::from_micros(self.offers.interval.load(Relaxed));
+        interval.min(request.arrived.since(self.placement.changed_at()))
     }
 
     async fn offer_to_keepers(&self, QueuedOffer { key, variant, record }: QueuedOffer) {

@@ -31,7 +31,7 @@ impl Cache {
                     ControlFlow::Continue(())
                 };
                 self.disks.scan(|| false, visit).await;
-                debug!("sorted the objects by their placement");
+                debug!("marked unowned copies for eviction");
             }
         }
     }

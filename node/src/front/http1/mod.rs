@@ -56,8 +56,11 @@ use crate::{
 };
 
 /// Room that is made for one read, of heads and of bodies.
-const HEAD_READ: usize = 4 << 10;
+pub(super) const HEAD_READ: usize = 4 << 10;
 const BODY_READ: usize = 64 << 10;
+/// A file's part of up to this size goes out together with its head. For larger ones that was
+/// measured to cost more than it saves.
+const SHARES_A_PACKET: u64 = 64 << 10;
 /// A client that has shut down its sending side may still be reading, or may have gone. Only a
 /// write can tell, so it counts as gone if there is nothing to write for this long.
 const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(5);
@@ -84,16 +87,15 @@ enum End {
     Upgraded(OnUpgrade),
 }
 
-pub(super) async fn serve<T: ClientStream>(context: ConnectionContext, socket: Socket<T>) {
+/// `input` has been read from the socket already.
+pub(super) async fn serve<T: ClientStream>(
+    context: ConnectionContext,
+    socket: Socket<T>,
+    input: BytesMut,
+) {
     let heads = HeadReader::new(&context.limits);
-    let mut connection = Connection {
-        context,
-        socket,
-        heads,
-        input: BytesMut::new(),
-        output: Output::default(),
-        upload: None,
-    };
+    let mut connection =
+        Connection { context, socket, heads, input, output: Output::default(), upload: None };
     let end = loop {
         if let Err(end) = connection.exchange().await {
             break end;
@@ -206,7 +208,8 @@ impl<T: ClientStream> Connection<T> {
         drop(hit);
         match file {
             Some(file) => self.send_file(&file, 0..length).await,
-            None => self.flush().await,
+            None if style.keeps_alive => self.flush().await,
+            None => self.flush_before_more().await,
         }
     }
 
@@ -259,6 +262,15 @@ impl<T: ClientStream> Connection<T> {
                 self.send_file(&file, part).await?;
                 continue;
             }
+            if let Body::Socket(part) = &mut body
+                && self.socket.sends_files()
+                && let Some((pipe, length)) = self.wait_for(part.source.splice()).await?
+            {
+                delivery.count(length);
+                self.flush().await?;
+                poll_fn(|cx| self.socket.poll_send_pipe(cx, pipe)).await?;
+                continue;
+            }
             let piece = match self.wait_for(body.next()).await?.transpose() {
                 Ok(piece) => piece.unwrap_or_default(),
                 Err(_) => {
@@ -279,8 +291,11 @@ impl<T: ClientStream> Connection<T> {
     }
 
     async fn send_file(&mut self, file: &BodyReader, mut part: Range<u64>) -> io::Result<()> {
-        self.flush().await?;
-
+        if part.end - part.start <= SHARES_A_PACKET {
+            self.flush_before_more().await?;
+        } else {
+            self.flush().await?;
+        }
         poll_fn(|cx| self.socket.poll_send_file(cx, file, &mut part)).await
     }
 
@@ -322,6 +337,14 @@ impl<T: ClientStream> Connection<T> {
             self.output.poll_flush(cx, &mut self.socket)
         })
         .await
+    }
+
+    /// For when a body or the end of the stream follows at once.
+    async fn flush_before_more(&mut self) -> io::Result<()> {
+        self.socket.expect_more(true);
+        let flushed = self.flush().await;
+        self.socket.expect_more(false);
+        flushed
     }
 
     fn feed_upload(&mut self, cx: &mut Context<'_>) {

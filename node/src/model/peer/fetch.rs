@@ -39,6 +39,9 @@ pub(crate) struct FetchRequest {
 pub(crate) struct FetchOptions {
     /// Replies with an informational status and no body may come before the final one.
     pub(crate) takes_interim: bool,
+    /// A [`Ticket`] may come in place of the body.
+    #[serde(default, skip_serializing_if = "Appended::is_absent")]
+    pub(crate) takes_ticket: Appended<bool>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -58,7 +61,25 @@ pub(crate) enum ReplyBody {
     Stream(Option<u64>),
     /// It is to be had from another node.
     Referral(Referral),
+    /// It is to be had over the bulk path.
+    Ticket(Ticket),
 }
+
+/// The right to one body on the bulk path.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) struct Ticket {
+    /// The receiver sends this.
+    pub(crate) claim: Nonce,
+    /// The sender puts this before the body. Without it, whatever else listens on that TCP port
+    /// could have its reply taken for the body.
+    pub(crate) receipt: Nonce,
+    pub(crate) length: u64,
+    /// The body is whole in the sender's store, and not still arriving.
+    pub(crate) is_stored: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Nonce(pub(crate) [u8; 16]);
 
 /// In place of a body: the node that should send it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]

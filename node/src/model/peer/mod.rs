@@ -23,7 +23,9 @@ use std::ops::Range;
 pub(crate) use bulletin::{Bulletin, DemandReport};
 use bytes::Bytes;
 pub(crate) use command::{Command, NodePage, ObjectFilter, SelfReport};
-pub(crate) use fetch::{FetchOptions, FetchReply, FetchRequest, Referral, ReplyBody};
+pub(crate) use fetch::{
+    FetchOptions, FetchReply, FetchRequest, Nonce, Referral, ReplyBody, Ticket,
+};
 pub(crate) use look::{
     DescribedBody, DescriptionNotes, EntryDescription, LookOptions, MAX_INLINE, VariantSelector,
 };

@@ -75,7 +75,7 @@ function disk({ disk_used: used, disk_size: size }) {
 }
 
 function warnings({ name, report }) {
-  const texts = report?.warnings ?? ["it does not answer"];
+  const texts = report ? [...report.warnings, ...(report.slow_paths ?? [])] : ["it does not answer"];
   return texts.map((text) => html("li", {}, named(name), `: ${text}`));
 }
 

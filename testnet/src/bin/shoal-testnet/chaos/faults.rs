@@ -33,6 +33,7 @@ pub(super) enum Fault {
     OneWayPartition,
     FlappingPartition,
     Loss,
+    BlockedBulkPath,
     FullVolume,
     HungDisk,
 }
@@ -58,6 +59,7 @@ impl Fault {
         }
         if world.network.is_some() {
             faults.extend([Partition, OneWayPartition, FlappingPartition, Loss]);
+            faults.extend(world.has_bulk_path.then_some(BlockedBulkPath));
         }
         faults.shuffle(rng);
         faults
@@ -110,6 +112,7 @@ impl Fault {
                 scene.disturb(FLAPS, |network| network.partition(side)).await
             }
             Self::Loss => scene.disturb(1, |network| network.lose(10)).await,
+            Self::BlockedBulkPath => scene.block_bulk_path().await,
         };
         let evidence = evidence.with_context(|| format!("{self:?}"))?;
 
@@ -131,6 +134,18 @@ impl Scene<'_> {
             victim.start().await
         })
         .await
+    }
+
+    /// All nodes count as healthy and connected meanwhile, so no request may fail.
+    async fn block_bulk_path(&self) -> Result<String> {
+        let network = self.world.network.as_ref().context("there is no network")?;
+        let fallbacks = async || self.world.cluster.total("shoal_bulk_fallbacks").await;
+        let before = fallbacks().await?;
+        network.block_bulk_path()?;
+        sleep(self.length).await;
+        let has_fallen_back = async || Ok(fallbacks().await? > before);
+        within(Duration::from_secs(30), "a body falls back to QUIC", has_fallen_back).await?;
+        Ok(format!("{} packets dropped", network.heal()?))
     }
 
     async fn freeze(&self) -> Result<String> {

@@ -26,6 +26,7 @@ pub(super) const SETTLING: Duration = TTI.saturating_add(Duration::from_secs(2))
 pub(super) struct World {
     pub(super) cluster: Cluster,
     pub(super) network: Option<Network>,
+    pub(super) has_bulk_path: bool,
     /// One for each host, or none. They go after the cluster does.
     pub(super) volumes: Vec<Volume>,
     pub(super) site: Arc<Site>,
@@ -94,10 +95,17 @@ impl World {
         // Marks leave the log within a minute, and a lost copy is soon made again.
         let plan = plan.set("invalidation.log_marks", 500).set("cluster.copy_interval", "1s");
         let plan = plan.data_in(volumes.iter().map(Volume::path).collect());
+        // An earlier release does not know the setting.
+        let has_bulk_path = shoald.is_none();
+        let plan = if has_bulk_path { plan.set("cluster.bulk", "tcp") } else { plan };
         let plan = shoald.into_iter().fold(plan, |plan, shoald| plan.program(shoald));
         let mut cluster =
             network.iter().fold(plan, |plan, network| network.host(plan)).start(HOSTS - 1).await?;
-        cluster.prepare();
+        let spare = cluster.prepare();
+        // Once it has joined, bodies take both paths.
+        if has_bulk_path {
+            spare.flags.extend(["--set".into(), "cluster.bulk=quic".into()]);
+        }
         // A mark that matches everything, for a reboot or a new node to stumble over.
         cluster.node(0).purge(&["--all"]).await?;
 
@@ -105,6 +113,7 @@ impl World {
         Ok(Self {
             cluster,
             network,
+            has_bulk_path,
             volumes,
             site,
             round: Cell::new(0),
