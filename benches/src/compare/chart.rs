@@ -2,7 +2,7 @@
 
 use std::fmt::Write;
 
-use super::{report::Row, servers::Kind};
+use super::report::Row;
 
 const WIDTH: f64 = 720.0;
 const LABELS: f64 = 150.0;
@@ -23,7 +23,7 @@ pub(super) fn svg(rows: &[Row]) -> String {
         for row in group {
             y += LINE;
             let value = row.median.per_cpu_second;
-            let is_shoal = row.cache == Kind::Shoal;
+            let is_shoal = row.cache.is_shoal();
             let length = LONGEST_BAR * value / most;
             let colour = if is_shoal { "#0b7285" } else { "#adb5bd" };
             let ratio = row.against_best_peer(rows).filter(|_| is_shoal);

@@ -1,4 +1,5 @@
--- Arguments: a folder, a mode (one, zipf, uniform or distinct), the mode's number, and a seed.
+-- Arguments: a folder, a mode (one, closing, range, zipf, uniform or distinct), the mode's number,
+-- and a seed.
 
 function init(args)
   local head = "GET " .. args[1]
@@ -21,6 +22,16 @@ function init(args)
     request = function()
       return head .. (math.floor((math.random() * top + 1) ^ 10) - 1) .. tail
     end
+  elseif args[2] == "range" then
+    local ranges = {}
+    for n = 0, number - 1 do
+      local field = string.format("Range: bytes=%d-%d", n * 65536, n * 65536 + 65535)
+      ranges[n] = head .. "0" .. tail:sub(1, -3) .. field .. "\r\n\r\n"
+    end
+    request = function() return ranges[math.random(0, number - 1)] end
+  elseif args[2] == "closing" then
+    local only = head .. "0" .. tail:sub(1, -3) .. "Connection: close\r\n\r\n"
+    request = function() return only end
   else
     local only = head .. "0" .. tail
     request = function() return only end

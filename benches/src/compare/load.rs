@@ -9,7 +9,7 @@ use tokio::process::Command;
 
 use super::{
     servers::{Server, TLS_PORT},
-    work::{Work, ZIPF_OBJECTS},
+    work::{RANGE, Work, ZIPF_OBJECTS},
 };
 
 const CONNECTIONS: u32 = 64;
@@ -47,12 +47,16 @@ impl Load {
         let (mode, number, sampled) = match self.work {
             Work::Misses => ("distinct", fresh, fresh + 10),
             Work::Zipf => ("zipf", ZIPF_OBJECTS, fresh / 100_000_000 % ZIPF_OBJECTS),
+            Work::Connections => ("closing", 0, 0),
+            Work::Range => ("range", self.work.size() / RANGE, 0),
             _ => ("one", 0, 0),
         };
-        let connections = if self.work == Work::Large { 4 } else { CONNECTIONS };
+        let connections =
+            if matches!(self.work, Work::Large | Work::RelayLarge) { 4 } else { CONNECTIONS };
         let (outcome, bytes) =
             wrk(to, connections, self.duration, [&folder, mode, &number.to_string()]).await?;
-        ensure!(bytes / outcome.requests > self.work.size(), "the bodies were too short");
+        let size = if self.work == Work::Range { RANGE } else { self.work.size() };
+        ensure!(bytes / outcome.requests > size, "the bodies were too short");
         Ok(Outcome { some_path: format!("{folder}{sampled}"), ..outcome })
     }
 

@@ -1,10 +1,13 @@
 //! `compare`: the same work for each cache, on the same core, in interleaved rounds.
 
 mod chart;
+mod copy_cost;
+mod designs;
 pub(crate) mod load;
 mod node_loss;
 mod report;
 pub(crate) mod servers;
+mod tight_fit;
 pub(crate) mod work;
 
 use std::{path::PathBuf, time::Duration};
@@ -34,6 +37,15 @@ pub(crate) struct Options {
     /// Measure the origin bytes of three caches, of which one is lost [default: if no --work is given]
     #[arg(long)]
     node_loss: bool,
+    /// Measure the misses of three caches on a set that fits them once [default: if no --work is given]
+    #[arg(long)]
+    tight_fit: bool,
+    /// Simulate what second copies cost the origin [default: if no --work is given]
+    #[arg(long)]
+    copy_cost: bool,
+    /// Simulate that on this trace too; repeatable
+    #[arg(long, value_name = "FILE")]
+    trace: Vec<PathBuf>,
     /// Write a chart here
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
@@ -43,8 +55,12 @@ pub(crate) struct Options {
 }
 
 pub(crate) async fn run(options: Options) -> Result<()> {
-    let is_all = options.work.is_empty() && !options.node_loss;
+    let is_all =
+        options.work.is_empty() && !(options.node_loss || options.tight_fit || options.copy_cost);
+    let is_simulated = is_all || options.copy_cost || !options.trace.is_empty();
+    let costs = if is_simulated { copy_cost::run(&options.trace)? } else { Vec::new() };
     let losses = if is_all || options.node_loss { node_loss::run().await? } else { Vec::new() };
+    let fits = if is_all || options.tight_fit { tight_fit::run().await? } else { Vec::new() };
     let cores = Cores::divide()?;
     let origin = work::origin().await?;
     let works = if is_all { Work::value_variants() } else { &options.work };
@@ -58,11 +74,15 @@ pub(crate) async fn run(options: Options) -> Result<()> {
     if options.json {
         let all =
             rows.iter().map(serde_json::to_value).chain(losses.iter().map(serde_json::to_value));
+        let all = all.chain(fits.iter().map(serde_json::to_value));
+        let all = all.chain(costs.iter().map(serde_json::to_value));
         println!("{}", serde_json::to_string_pretty(&all.collect::<Result<Vec<_>, _>>()?)?);
     } else {
         let tables = [
             (!rows.is_empty()).then(|| report::table(&rows)),
             (!losses.is_empty()).then(|| node_loss::table(&losses)),
+            (!fits.is_empty()).then(|| tight_fit::table(&fits)),
+            (!costs.is_empty()).then(|| copy_cost::table(&costs)),
         ];
         println!("{}", tables.into_iter().flatten().collect::<Vec<_>>().join("\n\n"));
     }
@@ -112,6 +132,9 @@ pub(crate) async fn sample(load: &Load, server: &Server, origin: &Origin) -> Res
     }
     let fetches = origin.fetches();
     work::check(server, &outcome.some_path).await?;
+    if load.work == Work::Range {
+        work::check_range(server, &outcome.some_path).await?;
+    }
     ensure!(origin.fetches() == fetches, "{name} did not store {}", outcome.some_path);
     Ok(Sample {
         per_cpu_second: outcome.requests as f64 / cpu.as_secs_f64(),

@@ -37,7 +37,7 @@ impl Row {
 
     /// Its requests per CPU-second, as a multiple of the best that a peer of Shoal reached.
     pub(super) fn against_best_peer(&self, rows: &[Self]) -> Option<f64> {
-        let peers = rows.iter().filter(|row| row.work == self.work && row.cache != Kind::Shoal);
+        let peers = rows.iter().filter(|row| row.work == self.work && !row.cache.is_shoal());
         let best = peers.map(|row| row.median.per_cpu_second).max_by(f64::total_cmp)?;
         Some(self.median.per_cpu_second / best)
     }

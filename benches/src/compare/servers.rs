@@ -20,6 +20,8 @@ pub(super) const TLS_PORT: u16 = 17443;
 #[serde(rename_all = "kebab-case")]
 pub(crate) enum Kind {
     Shoal,
+    /// For large relays, where `Shoal` has `cluster.bulk = "tcp"`.
+    ShoalOverQuic,
     Nginx,
     NginxCopying,
     Varnish,
@@ -43,14 +45,41 @@ pub(crate) struct Server {
 }
 
 impl Kind {
+    pub(super) fn is_shoal(self) -> bool {
+        matches!(self, Self::Shoal | Self::ShoalOverQuic)
+    }
+
     pub(super) fn title(self) -> &'static str {
         match self {
             Self::Shoal => "Shoal",
+            Self::ShoalOverQuic => "Shoal, over QUIC",
             Self::Nginx => "nginx, sendfile",
             Self::NginxCopying => "nginx, no sendfile",
             Self::Varnish => "Varnish",
             Self::TrafficServer => "Traffic Server",
         }
+    }
+}
+
+/// One process of another cache.
+#[derive(Clone, Copy)]
+struct Hop {
+    name: &'static str,
+    listen: SocketAddr,
+    upstream: SocketAddr,
+    caches: bool,
+}
+
+impl Hop {
+    /// The one next to the origin first.
+    fn chain(work: Work, listen: SocketAddr, origin: SocketAddr) -> Vec<Self> {
+        let cache = Self { name: "cache", listen, upstream: origin, caches: true };
+        if !work.is_relayed() {
+            return vec![cache];
+        }
+        let upstream = Addresses::random().http;
+        let front = Self { name: "front", listen, upstream, caches: false };
+        vec![Self { listen: upstream, ..cache }, front]
     }
 }
 
@@ -101,28 +130,27 @@ impl Server {
             dir: tempfile::Builder::new().prefix("shoal-bench-").tempdir()?,
         };
         match kind {
-            Kind::Shoal => server.shoal(work, origin, cores).await?,
-            Kind::Nginx | Kind::NginxCopying if work == Work::Relay => {
-                let cache = Addresses::random().http;
-                server.nginx("back", cache, origin.addr, true, cores)?;
-                listens(cache).await?;
-                server.nginx("front", server.http, cache, false, cores)?;
-            }
-            Kind::Nginx | Kind::NginxCopying => {
-                server.nginx("nginx", server.http, origin.addr, true, cores)?
-            }
+            Kind::Shoal | Kind::ShoalOverQuic => server.shoal(work, origin, cores).await?,
             Kind::Varnish => server.varnish(origin, cores)?,
-            Kind::TrafficServer => server.traffic_server(origin, cores)?,
+            Kind::Nginx | Kind::NginxCopying | Kind::TrafficServer => {
+                for hop in Hop::chain(work, server.http, origin.addr) {
+                    match kind {
+                        Kind::TrafficServer => server.traffic_server(hop, cores)?,
+                        _ => server.nginx(hop, work, cores)?,
+                    }
+                    server.wait_until_listening(hop.listen).await?;
+                }
+            }
         }
-        let log = server.dir.path().join("log");
-        listens(server.http).await.with_context(|| {
-            format!(
-                "{} did not start: {}",
-                kind.title(),
-                fs::read_to_string(log).unwrap_or_default()
-            )
-        })?;
+        server.wait_until_listening(server.http).await?;
         Ok(server)
+    }
+
+    async fn wait_until_listening(&self, addr: SocketAddr) -> Result<()> {
+        listens(addr).await.with_context(|| {
+            let log = fs::read_to_string(self.dir.path().join("log")).unwrap_or_default();
+            format!("{} did not start: {log}", self.kind.title())
+        })
     }
 
     pub(super) fn usage(&self) -> Usage {
@@ -149,12 +177,18 @@ impl Server {
         let mut cluster = match work {
             // The third node, which neither owns the object nor gets its copy, is the way in.
             Work::Relay => plan.set("cluster.local_cache", false).start(3).await?,
+            Work::RelayMedium | Work::RelayLarge => {
+                let path = if self.kind == Kind::Shoal { "tcp" } else { "quic" };
+                plan.set("cluster.bulk", path).start(3).await?
+            }
             // Room for 20,000 objects with their records, beside the local cache.
             Work::Zipf => plan.flag("--memory-size", "136MiB").start(1).await?,
             _ => plan.start(1).await?,
         };
         self.http = match work {
-            Work::Relay => cluster.roles(&format!("{}0", work.folder())).await?[2].at.http,
+            _ if work.is_relayed() => {
+                cluster.roles(&format!("{}0", work.folder())).await?[2].at.http
+            }
             _ => cluster.node(0).at.http,
         };
         if work == Work::Tls {
@@ -168,19 +202,15 @@ impl Server {
         Ok(())
     }
 
-    fn nginx(
-        &mut self,
-        name: &str,
-        listen: SocketAddr,
-        upstream: SocketAddr,
-        caches: bool,
-        cores: Cores,
-    ) -> Result<()> {
+    fn nginx(&mut self, hop: Hop, work: Work, cores: Cores) -> Result<()> {
+        let Hop { name, listen, upstream, caches } = hop;
         let switch = |on| if on { "on" } else { "off" };
         let config = self.fill(include_str!("nginx.conf"), listen, upstream);
         let config = config.replace("$SENDFILE", switch(self.kind == Kind::Nginx));
         let config =
             config.replace("$CACHE", if caches { "main" } else { "off" }).replace("$NAME", name);
+        let is_large_relay = !caches && work != Work::Relay;
+        let config = config.replace("$BUFFERS", if is_large_relay { NGINX_RELAY } else { "" });
         let path = self.dir.path().join(format!("{name}.conf"));
         fs::write(&path, config)?;
         self.spawn(
@@ -206,7 +236,9 @@ impl Server {
         )
     }
 
-    fn traffic_server(&mut self, origin: &Origin, cores: Cores) -> Result<()> {
+    fn traffic_server(&mut self, hop: Hop, cores: Cores) -> Result<()> {
+        let dir = self.dir.path().join(hop.name);
+        fs::create_dir(&dir)?;
         let files = [
             ("records.config", include_str!("records.config")),
             ("remap.config", "map / http://$UPSTREAM/\n"),
@@ -218,9 +250,11 @@ impl Server {
             ),
         ];
         for (name, text) in files {
-            fs::write(self.dir.path().join(name), self.fill(text, self.http, origin.addr))?;
+            let text = text.replace("$DIR", &dir.to_string_lossy());
+            let text = text.replace("$CACHE", if hop.caches { "1" } else { "0" });
+            fs::write(dir.join(name), self.fill(&text, hop.listen, hop.upstream))?;
         }
-        let config = format!("PROXY_CONFIG_CONFIG_DIR={}", self.dir.path().display());
+        let config = format!("PROXY_CONFIG_CONFIG_DIR={}", dir.display());
         self.spawn(cores, &["env", &config, &system_program("traffic_server")?])
     }
 
@@ -244,6 +278,10 @@ impl Server {
         Ok(())
     }
 }
+
+/// By default nginx relays in pieces of 4 KiB, and spools what its client has not taken to a file.
+const NGINX_RELAY: &str =
+    "proxy_buffer_size 128k; proxy_buffers 4 128k; proxy_max_temp_file_size 0;";
 
 const VARNISH_UNLOGGED: &str = "vsl_mask=-ReqHeader,-RespHeader,-ReqUnset,-RespUnset,-Timestamp,\
     -VCL_call,-VCL_return,-ReqAcct,-ReqStart,-ReqMethod,-ReqURL,-ReqProtocol,-RespProtocol,\
