@@ -38,7 +38,7 @@ pub use body::{BodyFile, BodyId, BodyReader, BodyWriter, CHUNK};
 pub use directory::{DataDir, FORMAT_VERSION};
 pub use disk::{charge, usable};
 pub use error::{Error, OpenError};
-pub use evict::{Class, CopyBudget, Evictor, OfferedCopy, Policy};
+pub use evict::{CopyBudget, Evictor, OfferedCopy, Policy};
 pub use journal::{Change, Journal};
 pub use key::{Key, VariantId};
 pub use memory::ObjectCache;

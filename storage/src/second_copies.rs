@@ -4,7 +4,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use crate::{Class, CopyBudget, Key, Meta, OfferedCopy, Size, Store, tiers::Tiers};
+use crate::{CopyBudget, Key, Meta, OfferedCopy, Size, Store, tiers::Tiers};
 
 pub enum CopyDecision {
     Take(ExpectedCopy),
@@ -57,9 +57,9 @@ impl<M: Meta> Store<M> {
         self.tiers.disk.evictor_if_ready()?.uses_of(key)
     }
 
-    /// Blocks.
-    pub fn set_class(&self, key: &Key, class: Class) {
-        self.tiers.disk.evictor.lock().set_class(key, class);
+    /// See [`crate::Evictor::set_primary_here`]. Blocks.
+    pub fn set_primary_here(&self, key: &Key, is_here: bool) {
+        self.tiers.disk.evictor.lock().set_primary_here(key, is_here);
     }
 
     /// The room that second copies take. Blocks.

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use shoal_policy::{Stamp, duplication::OfferTimer};
-use shoal_storage::Class;
 
 use super::{Outcome, Placement, Scheme, Setup, tally::Tally, tiers::Tiers, writes::Writes};
 use crate::trace::{Event, Op};
@@ -102,10 +101,7 @@ impl Simulation {
         }
         for (node, tiers) in self.nodes.iter_mut().enumerate().filter(|(node, _)| self.is_up[*node])
         {
-            tiers.classify(|object| match placement.owners(object, &self.is_up) {
-                (primary, _) if primary == node => Class::Owned,
-                _ => Class::SecondCopy,
-            });
+            tiers.follow_placement(|object| placement.owners(object, &self.is_up).0 == node);
         }
     }
 

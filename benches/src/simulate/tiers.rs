@@ -4,8 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use shoal_storage::{
-    Body, CHUNK, Class, Entry, Evictor, Key, Meta, Object, ObjectCache, OfferedCopy, Size,
-    VariantId,
+    Body, CHUNK, Entry, Evictor, Key, Meta, Object, ObjectCache, OfferedCopy, Size, VariantId,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -87,12 +86,13 @@ impl Tiers {
         self.disk.note_copy(&object, uses);
     }
 
-    /// Gives each object the class that `class_of` names.
-    pub(super) fn classify(&mut self, class_of: impl Fn(ObjectId) -> Class) {
+    pub(super) fn follow_placement(&mut self, is_primary_here: impl Fn(ObjectId) -> bool) {
         let mut objects: Vec<_> = self.disk.uses().map(|(object, _)| object).collect();
         // They come in the order of a hash that differs from run to run.
         objects.sort_unstable_by_key(|object| object.0);
-        objects.into_iter().for_each(|object| self.disk.set_class(&object, class_of(object)));
+        objects
+            .into_iter()
+            .for_each(|object| self.disk.set_primary_here(&object, is_primary_here(object)));
     }
 
     pub(super) fn remove(&mut self, object: ObjectId) {

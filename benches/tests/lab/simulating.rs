@@ -29,6 +29,22 @@ fn hashing_saves_room_and_duplication_saves_a_failed_nodes_hits() {
 }
 
 #[test]
+fn second_copies_stay_near_their_budget_and_cost_more_without_one() {
+    let lab = Lab::with(shop(40_000));
+    let cost = |budget| {
+        let options = "--nodes 4 --capacity 16MB --scheme hash,duplicated";
+        let runs = &lab.json(&format!("simulate trace {options} --copy-budget {budget}"))["runs"];
+        assert!(number(&runs[1], "copied_ratio") > 0.3, "{}", runs[1]);
+        number(&runs[1], "byte_miss_ratio") / number(&runs[0], "byte_miss_ratio")
+    };
+    let [usual, unlimited] = ["5%", "unlimited"].map(cost);
+    assert!(usual <= 1.1 && unlimited > 1.15, "{usual} and {unlimited}");
+    assert!(
+        lab.run("simulate trace --capacity 1MB --copy-budget 5").unwrap_err().contains("0% to")
+    );
+}
+
+#[test]
 fn a_listed_outage_costs_a_single_copy_and_not_a_duplicated_one() {
     let lab = Lab::with(
         "time,key,size\n".to_owned()

@@ -17,6 +17,7 @@ use tracing::debug;
 
 use super::metrics::METRICS;
 
+pub(crate) const BACKLOG: i32 = 8192;
 /// Unsent bytes that the kernel holds for one client. More would hide that a slow one reads.
 pub(crate) const UNSENT: u32 = 512 << 10;
 
@@ -37,7 +38,7 @@ pub(crate) fn bind(addr: SocketAddr) -> io::Result<TcpListener> {
     socket.set_tcp_nodelay(true)?;
     let _ = socket.set_tcp_notsent_lowat(UNSENT);
     socket.bind(&addr.into())?;
-    socket.listen(8192)?;
+    socket.listen(BACKLOG)?;
     Ok(socket.into())
 }
 

@@ -10,7 +10,7 @@ use crate::model::Record;
 
 /// Up to this size, a copy costs less than a second system call.
 const COPIED_UP_TO: usize = 64 << 10;
-/// The hit at which the file is opened.
+/// The hit at which the file is opened. If it cannot be, that is tried again when hits have doubled.
 const HOT: u32 = 8;
 /// How long a file stays open after a range of it was read. If it is evicted, so long it keeps its room.
 const RANGE_LINGER: Duration = Duration::from_secs(2);
@@ -42,7 +42,9 @@ impl Cache {
             let whole = 0..bytes.len() as u64;
             return (reader.ready_part(whole.clone()) == Some(whole)).then(|| reader.clone());
         }
-        if hot_file.hits.fetch_add(1, Relaxed) == HOT
+        let hits = hot_file.hits.fetch_add(1, Relaxed);
+        if hits >= HOT
+            && hits.is_power_of_two()
             && let Ok(descriptor) = self.hot_files.try_acquire()
         {
             let disk = self.disks.of(&key);

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
 use http::{HeaderValue, Method, StatusCode, header};
 use shoal_policy::cache::{ContentRange, RangeSpec, ReplyKind, StrongValidator};
+use shoal_storage::Key;
 use tracing::{debug, info};
 use xxhash_rust::xxh3::Xxh3;
 
@@ -81,7 +82,8 @@ impl Cache {
         let validator =
             StrongValidator::of(message.headers()).filter(|_| request.method == Method::GET);
         // What was sent of a body that was still to be verified may be wrong, whatever its validator.
-        let is_stored_on_peer = matches!(message.body(), Body::Socket(socket) if socket.is_stored);
+        let is_stored_on_peer = validator.is_some()
+            && matches!(message.body(), Body::Socket(socket) if socket.is_stored);
         let may_be_unverified =
             request.rules.storage.has_digest && !is_from_own_disk && !is_stored_on_peer;
         let same_version = match validator {
@@ -96,6 +98,7 @@ impl Cache {
 
         let end = message.body().left().map(|length| start + length);
         let needs_bytes = matches!(same_version, SameVersion::Prefix(..));
+        let key = request.key;
         let wrap = move |body: Body| {
             let at = end.zip(body.left()).map_or(start, |(end, left)| end - left);
             Transfer { cache: self, request, body, at, end, same_version, failures: 0, is_relayed }
@@ -103,9 +106,16 @@ impl Cache {
         };
         match message.body_mut() {
             Body::File(file) if !needs_bytes => file.wrapper = Wrapper::new(wrap),
-            Body::Socket(socket) if !needs_bytes => socket.wrapper = Wrapper::new(wrap),
+            Body::Socket(socket) if !needs_bytes => {
+                socket.wrapper = Wrapper::new(wrap);
+                socket.needs_stream = Some(Box::new(move || self.is_being_spread_here(&key)));
+            }
             body => *body = wrap(std::mem::replace(body, Body::EMPTY)),
         }
+    }
+
+    fn is_being_spread_here(&self, key: &Key) -> bool {
+        self.crowds.snapshot().widths.contains_key(key) && self.downloads.has_arriving(key)
     }
 }
 
@@ -120,10 +130,8 @@ impl Transfer {
 
     /// A relay that began before its object was spread here would compete with that very copy.
     async fn leave_relay(&mut self) {
-        let key = &self.request.key;
         if matches!(self.same_version, SameVersion::Validator(_))
-            && self.cache.crowds.snapshot().widths.contains_key(key)
-            && self.cache.downloads.has_arriving(key)
+            && self.cache.is_being_spread_here(&self.request.key)
         {
             self.is_relayed = false;
             if let Ok(local) = Box::pin(self.rest(Witness::AnyEntry)).await {

@@ -30,6 +30,8 @@ static POOL: Semaphore = Semaphore::const_new(48 << 20);
 /// Why a sender resets its stream.
 pub(super) const NODE_FAILED: VarInt = VarInt::from_u32(1);
 pub(super) const SOURCE_FAILED: VarInt = VarInt::from_u32(2);
+/// The body was on the bulk path, whose connection has failed.
+pub(super) const PATH_FAILED: VarInt = VarInt::from_u32(3);
 
 impl Cluster {
     /// Sends a body after the reply to a call.

@@ -27,7 +27,7 @@ use crate::{
     base::{
         config::Limits,
         metrics::METRICS,
-        tcp::{ByteStream, Listener},
+        tcp::{BACKLOG, ByteStream, Listener},
     },
     service::{Client, Service},
 };
@@ -77,7 +77,7 @@ impl Port {
         if deferral.end() {
             let _ = timeout(GRACE, self.accept_all()).await;
         }
-        while let Ok((stream, from)) = self.listener.accept_now() {
+        for (stream, from) in (0..BACKLOG).map_while(|_| self.listener.accept_now().ok()) {
             self.admit(stream, from);
         }
     }

@@ -23,9 +23,19 @@ pub(crate) struct SocketPart {
     /// The sender has it whole, so it has matched any digest.
     pub(crate) is_stored: bool,
     pub(crate) wrapper: Wrapper,
+    /// Says when the wrapper has work to do although nothing has failed.
+    pub(crate) needs_stream: Option<Box<dyn Fn() -> bool + Send + Sync>>,
 }
 
 impl SocketPart {
+    /// See [`SocketSource::splice`].
+    pub(crate) async fn splice(&mut self) -> Option<(&mut Pipe, u64)> {
+        if self.needs_stream.as_ref().is_some_and(|needs_stream| needs_stream()) {
+            return None;
+        }
+        self.source.splice().await
+    }
+
     pub(super) fn into_stream(self) -> Body {
         self.wrapper.apply(self.source.into_stream())
     }

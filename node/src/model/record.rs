@@ -39,7 +39,7 @@ use crate::{
 };
 
 /// Names the bytes of one download. It survives revalidation and copying.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(crate) struct Version(u64);
 
 impl Version {

@@ -7,10 +7,12 @@ use crate::Size;
 
 /// Why a node holds an object.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Class {
+pub(super) enum Class {
     Owned,
     /// Another node owns it. It is here in case that node fails.
     SecondCopy,
+    /// A second copy whose owner is away. It counts as owned.
+    TakenOver,
 }
 
 /// A second copy that has been offered to a node.
@@ -58,16 +60,24 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
     /// Makes an object a second copy, whose owner has used it so often.
     pub fn note_copy(&mut self, key: &K, uses: u32) {
         if let Some(slot) = self.find(key) {
-            self.change(slot, |item| item.uses = item.uses.max(uses));
-            self.set_class(key, Class::SecondCopy);
+            self.change(slot, |item| {
+                item.uses = item.uses.max(uses);
+                item.class = Class::SecondCopy;
+            });
         }
     }
 
-    pub fn set_class(&mut self, key: &K, class: Class) {
-        let changes = |slot: &Slot| self.items[slot.index()].class != class;
-        if let Some(slot) = self.find(key).filter(changes) {
-            self.change(slot, |item| item.class = class);
-        }
+    /// Makes a second copy count as owned, or makes it a copy again.
+    ///
+    /// An object that was never a copy stays owned. Its new primary may not have it.
+    pub fn set_primary_here(&mut self, key: &K, is_here: bool) {
+        let Some(slot) = self.find(key) else { return };
+        let class = match (self.items[slot.index()].class, is_here) {
+            (Class::SecondCopy, true) => Class::TakenOver,
+            (Class::TakenOver, false) => Class::SecondCopy,
+            _ => return,
+        };
+        self.change(slot, |item| item.class = class);
     }
 
     /// How often an object has been used here, or for a copy also on its owner.
@@ -91,7 +101,7 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
         let Item { key, size, class, .. } = self.items[slot.index()];
         let mut standing = Standing { is_settled: true, ..Standing::default() };
         self.order.describe(slot, &mut standing);
-        if class == Class::Owned && standing.is_settled {
+        if class != Class::SecondCopy && standing.is_settled {
             let facts = ItemMeta { size, fingerprint: self.hasher.hash_one(key) };
             self.share.note_victim(facts, self.copies.bytes());
         }
@@ -148,10 +158,19 @@ mod tests {
     fn copies_beyond_their_share_go_first_and_coldest_first() {
         for policy in [Policy::S3Fifo, Policy::Lru, Policy::Gdsf] {
             let mut evictor = full(policy, CopyBudget::Percent(0.0));
-            evictor.set_class(&1001, Class::Owned);
+            evictor.set_primary_here(&1001, true);
             assert_eq!([(); 3].map(|()| evictor.evict()), [1000, 1002, 1003].map(Some), "{policy}");
             assert_eq!(evictor.copy_bytes(), Size(60));
         }
+    }
+
+    #[test]
+    fn only_what_was_a_copy_becomes_one_when_another_node_is_its_primary() {
+        let mut evictor = full(Policy::Lru, CopyBudget::default());
+        evictor.set_primary_here(&1000, true);
+        assert_eq!(evictor.copy_bytes(), Size(90));
+        [0, 1000].iter().for_each(|key| evictor.set_primary_here(key, false));
+        assert_eq!(evictor.copy_bytes(), Size(100));
     }
 
     #[test]

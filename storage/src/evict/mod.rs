@@ -16,7 +16,8 @@ use std::{
     str::FromStr,
 };
 
-pub use classes::{Class, OfferedCopy};
+use classes::Class;
+pub use classes::OfferedCopy;
 use copies::Copies;
 use hashbrown::HashTable;
 use quick_cache::DefaultHashBuilder;
@@ -261,7 +262,7 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
         self.change(slot, |item| item.size = size);
         self.order.resize(slot, from, size);
         self.bytes = self.bytes - from + size;
-        if class == Class::Owned && !self.expected.contains_key(&key) {
+        if class != Class::SecondCopy && !self.expected.contains_key(&key) {
             self.share.note_fetched(size.saturating_sub(from));
         }
     }

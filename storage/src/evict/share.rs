@@ -13,8 +13,11 @@ use super::{ItemMeta, ghosts::Ghosts};
 
 /// The bytes of share that one byte of a caused miss costs.
 const GAIN: u64 = 8;
-/// A share that the copies do not fill shrinks so many times faster, as that changes nothing yet.
-const UNFILLED_GAIN: u64 = 4;
+/// Beyond the budget, a share that the copies do not fill shrinks so many times faster, as that
+/// changes nothing yet.
+const UNFILLED_GAIN: u64 = 8;
+/// At most this part of the capacity is saved up from a budget that was not spent.
+const LARGEST_SURPLUS: u64 = 32;
 /// The part of the caused misses that the ghosts see. Copies also hurry other victims along.
 const SEEN: f64 = 0.7;
 /// One miss takes at most this part of the share. The rest of its cost is paid out of later growth,
@@ -23,6 +26,8 @@ const LARGEST_CUT: u64 = 8;
 /// After hits for so many times the capacity with no caused miss, hits make the share grow. With no
 /// misses at all it could otherwise never take the room of objects that nobody wants any more.
 const CALM: u64 = 2;
+/// A byte that is fetched cancels so many bytes of those hits, since it lets the share grow itself.
+const MISS_WEIGHT: u64 = 20;
 
 /// The extra origin bytes that second copies may cost.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -39,6 +44,8 @@ pub(super) struct CopyShare {
     bytes: u64,
     /// Cuts that are yet to be paid.
     debt: u64,
+    /// Recent growth that no caused miss has used up.
+    surplus: u64,
     ghosts: Ghosts,
     /// The bytes of all hits since the copies last caused a miss.
     calm: u64,
@@ -51,6 +58,7 @@ impl CopyShare {
             capacity,
             bytes: capacity,
             debt: 0,
+            surplus: 0,
             ghosts: Ghosts::default(),
             calm: 0,
         }
@@ -74,7 +82,9 @@ impl CopyShare {
         let Some(size) = self.ghosts.take(facts) else { return self.note_fetched(facts.size) };
         let cost = size * GAIN;
         let unfilled = self.bytes.saturating_sub(copy_bytes);
-        self.bytes -= unfilled.min(cost * UNFILLED_GAIN);
+        let beyond_budget = cost.saturating_sub(self.surplus);
+        self.surplus = self.surplus.saturating_sub(cost);
+        self.bytes -= unfilled.min(beyond_budget * UNFILLED_GAIN);
         let cut = cost.min(self.bytes / LARGEST_CUT);
         self.bytes -= cut;
         self.debt = self.debt.saturating_add(cost - cut).min(self.capacity);
@@ -83,6 +93,7 @@ impl CopyShare {
 
     /// For bytes that would have been fetched even if there were no copies.
     pub(super) fn note_fetched(&mut self, size: u64) {
+        self.calm = self.calm.saturating_sub(size.saturating_mul(MISS_WEIGHT));
         if let CopyBudget::Percent(percent) = self.budget {
             self.grow((size as f64 * GAIN as f64 * SEEN * percent / 100.0) as u64);
         }
@@ -96,6 +107,7 @@ impl CopyShare {
     }
 
     fn grow(&mut self, bytes: u64) {
+        self.surplus = self.surplus.saturating_add(bytes).min(self.capacity / LARGEST_SURPLUS);
         let repaid = bytes.min(self.debt);
         self.debt -= repaid;
         self.bytes = self.bytes.saturating_add(bytes - repaid).min(self.capacity);

@@ -204,6 +204,7 @@ async fn a_port_that_is_closed_silent_or_another_programs_falls_back_to_quic() -
         let _silent = if cause == "another program" {
             tokio::spawn(async move {
                 let (mut socket, _) = listener?.accept().await.ok()?;
+                socket.read_exact(&mut [0; 16]).await.ok()?;
                 socket.write_all(&vec![b'x'; 1 << 20]).await.ok()
             });
             None

@@ -56,6 +56,20 @@ async fn a_client_does_not_wait_for_the_pace_of_a_copy_or_a_drain() -> Result<()
 }
 
 #[tokio::test]
+async fn a_burst_of_hits_makes_one_copy() -> Result<()> {
+    let origin = file_server().await?;
+    let cluster = Cluster::before(&origin).start(3).await?;
+    let [primary, secondary, _] = cluster.roles("/file").await?;
+    primary.get("/file").expect(FILE).await?;
+    let hits = (0..40).map(|_| primary.request("HEAD", "/file").into_future());
+    futures_util::future::try_join_all(hits).await?;
+
+    holds_chunks(secondary, 24).await?;
+    assert_eq!(secondary.metric("shoal_copies_total").await?, 1.0);
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_partial_object_that_is_offered_again_or_drained_moves_only_its_new_chunks() -> Result<()>
 {
     let origin = file_server().await?;

@@ -1,6 +1,7 @@
 //! Lazy duplication: a hit offers the object to its other owner, which pulls it if it lacks it.
 
 use std::{
+    collections::{HashMap, hash_map::Entry},
     sync::{
         Arc,
         atomic::{AtomicU64, Ordering::Relaxed},
@@ -9,6 +10,7 @@ use std::{
 };
 
 use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
 use shoal_membership::NodeId;
 use shoal_storage::{Key, VariantId};
 use tokio::{sync::mpsc, time::sleep};
@@ -17,7 +19,7 @@ use tracing::debug;
 use crate::{
     base::{codec::Appended, metrics::METRICS},
     cache::{Cache, variant::CachedVariant},
-    model::{CacheRequest, MAX_INLINE, Offer, OfferReply, Pace, Record},
+    model::{CacheRequest, MAX_INLINE, Offer, OfferReply, Pace, Record, Version},
 };
 
 const QUEUE_LENGTH: usize = 16_384;
@@ -40,6 +42,9 @@ struct QueuedOffer {
     variant: VariantId,
     record: Arc<Record>,
 }
+
+/// The versions that are being offered, each with the offer that is to follow.
+type UnderWay = HashMap<(Key, Version), Option<QueuedOffer>>;
 
 impl OfferQueue {
     pub(crate) fn new() -> (Self, QueuedOffers) {
@@ -82,7 +87,8 @@ impl Cache {
     /// Sends the offers that hits have queued. Never returns.
     pub(crate) async fn send_offers(&self, QueuedOffers(mut queued): QueuedOffers) {
         let offers = stream::poll_fn(|cx| queued.poll_recv(cx));
-        offers.for_each_concurrent(AT_ONCE, |offer| self.offer_to_keepers(offer)).await;
+        let under_way = Mutex::default();
+        offers.for_each_concurrent(AT_ONCE, |offer| self.offer_in_turn(offer, &under_way)).await;
     }
 
     /// Returns when the peer has stored the entry, or has failed to.
@@ -120,6 +126,26 @@ impl Cache {
     fn offer_interval(&self, request: &CacheRequest) -> Duration {
         let interval = Duration::from_micros(self.offers.interval.load(Relaxed));
         interval.min(request.arrived.since(self.placement.changed_at()))
+    }
+
+    /// A burst of hits queues several offers of one version. Sent at once, each would start a copy.
+    async fn offer_in_turn(&self, offer: QueuedOffer, under_way: &Mutex<UnderWay>) {
+        let version = (offer.key, offer.record.version());
+        let mut next = match under_way.lock().entry(version) {
+            Entry::Occupied(mut waiting) => return drop(waiting.insert(Some(offer))),
+            Entry::Vacant(free) => {
+                free.insert(None);
+                Some(offer)
+            }
+        };
+        while let Some(offer) = next {
+            self.offer_to_keepers(offer).await;
+            let mut under_way = under_way.lock();
+            next = under_way.remove(&version).flatten();
+            if next.is_some() {
+                under_way.insert(version, None);
+            }
+        }
     }
 
     async fn offer_to_keepers(&self, QueuedOffer { key, variant, record }: QueuedOffer) {

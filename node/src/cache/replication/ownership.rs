@@ -5,7 +5,7 @@
 
 use std::{ops::ControlFlow, time::Duration};
 
-use shoal_storage::{Class, Listing};
+use shoal_storage::Listing;
 use tokio::time::sleep;
 use tracing::debug;
 
@@ -17,6 +17,7 @@ const SETTLING: Duration = Duration::from_secs(2);
 impl Cache {
     /// Never returns.
     pub(crate) async fn follow_placement(&'static self) {
+        let mut is_first = true;
         loop {
             self.placement.changed().await;
             sleep(SETTLING).await;
@@ -26,17 +27,19 @@ impl Cache {
             }
             let has_peers = !self.cluster.membership.glance().peers.is_empty();
             if has_peers || blocking(|| self.disks.copy_bytes().0 > 0).await {
-                let visit = |listing: &_| {
-                    self.classify(listing);
+                let visit = move |listing: &_| {
+                    self.classify(listing, is_first);
                     ControlFlow::Continue(())
                 };
                 self.disks.scan(|| false, visit).await;
+                is_first &= !self.cluster.has_live_peer();
                 debug!("marked unowned copies for eviction");
             }
         }
     }
 
-    fn classify(&self, listing: &Listing<Record>) {
+    /// Classes are not stored, so after a start all that has its primary elsewhere is taken for a copy.
+    fn classify(&self, listing: &Listing<Record>, is_after_start: bool) {
         let Listing { key, meta } = listing;
         let view = self.cluster.membership.view();
         let place = self.placement.of_record(key, meta);
@@ -45,6 +48,9 @@ impl Cache {
         let primary = place.as_ref().and_then(|place| place.primary_elsewhere(&view));
         let store = &self.disks.of(key).store;
         store.set_unwanted(key, !is_kept);
-        store.set_class(key, if primary.is_some() { Class::SecondCopy } else { Class::Owned });
+        store.set_primary_here(key, primary.is_none());
+        if is_after_start && primary.is_some() {
+            store.note_copy(key, 0);
+        }
     }
 }

@@ -61,7 +61,7 @@ impl Cache {
         }
         match ours.filter(|ours| self.have_same_bytes(&theirs, ours)) {
             Some(ours) => self.pull_missing_parts(&ours, &theirs, offer.pace).await,
-            None => self.pull(&theirs, &offer).await,
+            None => self.pull(&theirs, &offer, lookup.all().next().is_none()).await,
         }
     }
 
@@ -99,7 +99,8 @@ impl Cache {
         fetch_parts(&download, &missing, pace).await
     }
 
-    async fn pull(&'static self, theirs: &PeerEntry, offer: &Offer) -> OfferReply {
+    /// Unless the object `is_new` here, it is taken in any case: it may replace an old version.
+    async fn pull(&'static self, theirs: &PeerEntry, offer: &Offer, is_new: bool) -> OfferReply {
         let pace = offer.pace;
         let Some(copy) = self.prepare_copy(theirs) else { return OfferReply::Moot };
         let supplier = theirs.supplier();
@@ -108,7 +109,7 @@ impl Cache {
         if let Some(refusal) = self.refusal_of(&copy, &parts) {
             return refusal;
         }
-        let _expected = match self.expect_copy(&copy, &parts, offer) {
+        let _expected = match is_new.then(|| self.expect_copy(&copy, &parts, offer)).transpose() {
             Ok(expected) => expected,
             Err(refusal) => return refusal,
         };
@@ -128,8 +129,7 @@ impl Cache {
 
     /// Asks the store whether a second copy is worth its room. `None` if it need not be asked.
     ///
-    /// What a draining peer hands over may be the last copy, and a new version of an object that is
-    /// here must replace the old one.
+    /// What a draining peer hands over may be the last copy.
     fn expect_copy(
         &self,
         copy: &CachedVariant,
@@ -137,10 +137,7 @@ impl Cache {
         offer: &Offer,
     ) -> Result<Option<ExpectedCopy>, OfferReply> {
         let store = &self.disks.of(&copy.key).store;
-        if offer.pace != Pace::Copy
-            || self.primary_elsewhere(&copy.key, &copy.record).is_none()
-            || store.may_hold(&copy.key)
-        {
+        if offer.pace != Pace::Copy || self.primary_elsewhere(&copy.key, &copy.record).is_none() {
             return Ok(None);
         }
         let size = Size(copy.content.size_here() + size_of_parts(missing));

@@ -18,7 +18,7 @@ use crate::{
     base::{metrics::METRICS, zero_copy::Pipe},
     cluster::{
         PeerError,
-        flow::{SOURCE_FAILED, receive_body},
+        flow::{NODE_FAILED, SOURCE_FAILED, receive_body},
     },
     message::{
         body::{Body, Wrapper},
@@ -31,6 +31,8 @@ use crate::{
 const RECEIPT_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long the QUIC stream may take to say why a connection has ended.
 const REASON_TIMEOUT: Duration = Duration::from_millis(500);
+/// A stored body never pauses for so long, unless the path drops its large packets.
+const STALL_TIMEOUT: Duration = Duration::from_secs(10);
 /// What one reader that cannot splice has in memory at a time.
 const PIECE: u64 = 128 << 10;
 
@@ -40,6 +42,7 @@ struct Incoming {
     connection: Result<Connection, BodyError>,
     call: Call,
     left: u64,
+    is_stored: bool,
 }
 
 impl Bulk {
@@ -54,12 +57,18 @@ impl Bulk {
         match call.watch.over(self.connection_for(peer, &ticket)).await? {
             Ok(Some(connection)) => {
                 pool.note_success(peer);
-                let incoming =
-                    Incoming { pool, connection: Ok(connection), call, left: ticket.length };
+                let incoming = Incoming {
+                    pool,
+                    connection: Ok(connection),
+                    call,
+                    left: ticket.length,
+                    is_stored: ticket.is_stored,
+                };
                 return Ok(Body::Socket(Box::new(SocketPart {
                     source: Box::new(incoming),
                     is_stored: ticket.is_stored,
                     wrapper: Wrapper::default(),
+                    needs_stream: None,
                 })));
             }
             Ok(None) => {}
@@ -108,6 +117,14 @@ async fn claim(mut connection: Connection, ticket: &Ticket) -> io::Result<Connec
     }
 }
 
+/// A body that is still arriving from its origin may pause for as long as that does.
+async fn unless_stalled(
+    is_stored: bool,
+    read: impl Future<Output = io::Result<usize>>,
+) -> io::Result<usize> {
+    if is_stored { timeout(STALL_TIMEOUT, read).await? } else { read.await }
+}
+
 impl Incoming {
     async fn read(&mut self) -> Result<Option<Bytes>, BodyError> {
         if self.left == 0 {
@@ -116,7 +133,11 @@ impl Incoming {
         let connection = self.connection.as_mut().map_err(|error| error.clone())?;
         let most = self.left.min(PIECE) as usize;
         let mut piece = BytesMut::with_capacity(most).limit(most);
-        let read = self.call.watch.over(connection.socket.read_buf(&mut piece)).await;
+        let read = self
+            .call
+            .watch
+            .over(unless_stalled(self.is_stored, connection.socket.read_buf(&mut piece)))
+            .await;
         self.count(read).await?;
         Ok(Some(piece.into_inner().freeze()))
     }
@@ -129,7 +150,7 @@ impl Incoming {
         };
         let most = self.left.min(i32::MAX as u64) as usize;
         let filling = socket.async_io(Interest::READABLE, || pipe.fill_from(socket, most));
-        let read = self.call.watch.over(filling).await;
+        let read = self.call.watch.over(unless_stalled(self.is_stored, filling)).await;
         let moved = self.count(read).await.ok()?;
         Some((self.connection.as_mut().ok()?.pipe.as_mut()?, moved))
     }
@@ -157,14 +178,13 @@ impl Incoming {
         Err(error)
     }
 
-    /// Unless the owner says that its origin broke off, the rest is asked for over QUIC.
+    /// Unless the owner says that the fault is its own or its origin's, the path counts as closed.
     async fn explain(&mut self, error: &io::Error) -> BodyError {
         let reset = timeout(REASON_TIMEOUT, self.call.recv.received_reset()).await;
-        if matches!(reset, Ok(Ok(Some(SOURCE_FAILED)))) {
-            return SenderFault::OriginBrokeOff.into();
-        }
-        if let Ok(connection) = &self.connection {
-            self.pool.note_failure(connection.peer, error);
+        match (reset, &self.connection) {
+            (Ok(Ok(Some(SOURCE_FAILED))), _) => return SenderFault::OriginBrokeOff.into(),
+            (Ok(Ok(Some(NODE_FAILED))), _) | (_, Err(_)) => {}
+            (_, Ok(connection)) => self.pool.note_failure(connection.peer, error),
         }
         ClusterFault::PeerLost(error.to_string()).into()
     }

@@ -22,7 +22,7 @@ use crate::{
     },
     cluster::{
         Cluster, OpenTransfer,
-        flow::{FIRST_CREDIT, NODE_FAILED, reset_code},
+        flow::{FIRST_CREDIT, NODE_FAILED, PATH_FAILED, reset_code},
     },
     message::body::Body,
     model::{Nonce, Pace},
@@ -100,6 +100,8 @@ impl Cluster {
         let sent = tokio::select! {
             biased;
             sent = write_body(&mut connection.socket, issued.ticket.receipt, body) => sent,
+            // The receipt has not got through. It is too late to fall back, so the caller resumes.
+            Ok(()) = recv.read_exact(&mut signal) => Err(PATH_FAILED),
             _ = send.stopped() => Err(NODE_FAILED),
         };
         match sent {
@@ -120,7 +122,7 @@ async fn read_claim(socket: &mut TcpStream) -> Option<Nonce> {
 }
 
 async fn write_body(socket: &mut TcpStream, receipt: Nonce, mut body: Body) -> Result<(), VarInt> {
-    let lost = |_| NODE_FAILED;
+    let lost = |_| PATH_FAILED;
     // A body that is at hand shares its first packet with the receipt. Any other may take its time.
     let more =
         if matches!(body, Body::Stream { .. }) { SendFlags::empty() } else { SendFlags::MORE };

@@ -264,7 +264,7 @@ impl<T: ClientStream> Connection<T> {
             }
             if let Body::Socket(part) = &mut body
                 && self.socket.sends_files()
-                && let Some((pipe, length)) = self.wait_for(part.source.splice()).await?
+                && let Some((pipe, length)) = self.wait_for(part.splice()).await?
             {
                 delivery.count(length);
                 self.flush().await?;

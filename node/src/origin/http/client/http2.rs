@@ -7,8 +7,11 @@ use std::{
     future::poll_fn,
     io,
     pin::Pin,
-    sync::Arc,
-    task::{Context, Poll},
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    task::{Context, Poll, ready},
     time::{Duration, Instant},
 };
 
@@ -48,6 +51,8 @@ pub(super) struct Connection {
     sender: SendRequest<Bytes>,
     load: Mutex<Load>,
     pinger: tokio::sync::Mutex<Pinger>,
+    /// The pieces of bodies that have been read. The answer to a PING may be stuck behind them.
+    pieces: AtomicU64,
     pub(super) link: Link,
     pub(super) opened: Instant,
 }
@@ -75,7 +80,7 @@ pub(super) struct Stream {
 /// A response's body.
 struct Incoming {
     frames: RecvStream,
-    _place: Stream,
+    place: Stream,
 }
 
 impl Connection {
@@ -98,7 +103,14 @@ impl Connection {
         let pinger = Pinger { pings: driver.ping_pong(), answered: opened }.into();
         tokio::spawn(driver);
         let load = Load { streams: 0, large_bodies: 0, last_used: opened, is_retired: false };
-        Ok(Arc::new(Self { sender, load: Mutex::new(load), pinger, link: connected.link, opened }))
+        Ok(Arc::new(Self {
+            sender,
+            load: Mutex::new(load),
+            pinger,
+            pieces: 0.into(),
+            link: connected.link,
+            opened,
+        }))
     }
 
     /// False once it has ended, or the origin has said that it will.
@@ -134,12 +146,14 @@ impl Connection {
         self.load.lock().is_retired = true;
     }
 
-    /// Returns only if the connection is dead, as when a NAT has forgotten it.
-    async fn silence(&self) {
+    /// Returns only if the connection is dead, as when a NAT has forgotten it. One that `is_new`
+    /// is taken to have a busy origin instead.
+    async fn silence(&self, is_new: bool) {
         let sent = Instant::now();
         sleep(SUSPICION).await;
         self.retire();
-        if self.has_answered_since(sent).await {
+        let pieces = self.pieces.load(Relaxed);
+        if is_new || self.has_answered_since(sent).await || self.pieces.load(Relaxed) > pieces {
             std::future::pending().await
         }
     }
@@ -163,7 +177,11 @@ impl Connection {
 
 impl Stream {
     /// `request` has a whole URL, and its body is in memory.
-    pub(super) async fn send(self, request: Request<Body>) -> Result<Response<Body>, Failed> {
+    pub(super) async fn send(
+        self,
+        request: Request<Body>,
+        is_new: bool,
+    ) -> Result<Response<Body>, Failed> {
         let is_head = request.method() == Method::HEAD;
         let (head, body) = split(request)?;
         let sent = self.connection.sender.clone().send_request(head, body.is_empty());
@@ -179,7 +197,7 @@ impl Stream {
         let answer = tokio::select! {
             biased;
             answer = response => answer,
-            () = self.connection.silence() => {
+            () = self.connection.silence(is_new) => {
                 let cause = NetworkCause::of(&io::Error::other("the connection has gone silent"));
                 let error = OriginError::Closed(cause);
                 return Err(Failed { error, fault: Fault::ConnectionLost });
@@ -205,7 +223,7 @@ impl Stream {
         }
         self.is_large = length.is_some_and(|length| length > STREAM_WINDOW.into());
         self.connection.load.lock().large_bodies += usize::from(self.is_large);
-        let incoming = Incoming { frames, _place: self };
+        let incoming = Incoming { frames, place: self };
         Response::from_parts(head, Body::stream(incoming, length))
     }
 }
@@ -214,7 +232,9 @@ impl futures_util::Stream for Incoming {
     type Item = Result<Bytes, BodyError>;
 
     fn poll_next(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<Option<Self::Item>> {
-        poll_piece(&mut self.frames, cx)
+        let piece = ready!(poll_piece(&mut self.frames, cx));
+        self.place.connection.pieces.fetch_add(1, Relaxed);
+        Poll::Ready(piece)
     }
 }
 

@@ -106,7 +106,7 @@ impl Client {
         loop {
             attempts += 1;
             let (connection, is_new) = host.connection(&self.connector, &route, retry).await?;
-            let exchange = self.exchange(connection, &route, uri, headers, request);
+            let exchange = self.exchange(connection, is_new, &route, uri, headers, request);
             let Failed { error, fault } = match exchange.await {
                 Ok(response) => return Ok(response),
                 Err(failed) => failed,
@@ -128,6 +128,7 @@ impl Client {
     async fn exchange(
         &self,
         connection: Connection,
+        is_new: bool,
         route: &Route,
         uri: &Uri,
         headers: &HeaderMap,
@@ -147,7 +148,7 @@ impl Client {
                     host.put_back_when_ready(connection);
                     Ok(response)
                 }
-                Connection::Http2(stream) => stream.send(message).await,
+                Connection::Http2(stream) => stream.send(message, is_new).await,
             }
         });
         loop {
