@@ -4,7 +4,9 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
-use crate::{CopyBudget, Key, Meta, OfferedCopy, Size, Store, tiers::Tiers};
+use crate::{CopyBudget, Key, Meta, OfferedCopy, Size, Store, charge, tiers::Tiers};
+
+const USUAL_META: Size = Size(1 << 10);
 
 pub enum CopyDecision {
     Take(ExpectedCopy),
@@ -33,7 +35,10 @@ impl<M: Meta> Store<M> {
     /// Decides on a second copy of an object that is not here.
     pub fn consider_copy(&self, key: Key, copy: OfferedCopy) -> CopyDecision {
         let disk = &self.tiers.disk;
-        let free = Size(disk.budget.current().saturating_sub(disk.used()));
+        // A copy that only just seems to fit would evict another, and leave the same gap for the next.
+        let budget = disk.budget.current();
+        let overhead = charge(USUAL_META, copy.size).0.saturating_sub(copy.size.0) + budget / 200;
+        let free = Size(budget.saturating_sub(disk.used() + overhead));
         let Some(mut evictor) = disk.evictor_if_ready() else { return CopyDecision::Busy };
         if !evictor.has_room_for_copy(copy, free) {
             return CopyDecision::Decline;

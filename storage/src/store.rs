@@ -15,7 +15,7 @@ use crate::{
     backlog::WriteBehind,
     body::{BODY_CHARGE, chunk_charge},
     codec::{self, BodyRef, EntryRow, ObjectRow},
-    disk::{Disk, SMALL},
+    disk::{Disk, SMALL, charge},
     recency,
     tiers::Tiers,
     upkeep::Upkeep,
@@ -199,7 +199,7 @@ impl<M: Meta> Store<M> {
             Body::File(_) => 0,
         };
         let room =
-            tiers.make_room(EntryRow::packed(meta.len() as u64, unwritten) * 5 / 4 + BODY_CHARGE);
+            tiers.make_room(charge(Size(meta.len() as u64), Size(unwritten)).0 + BODY_CHARGE);
         let file = room.and_then(|()| tiers.disk.file_for(&entry.body));
 
         let _stripe = tiers.lock(&key);

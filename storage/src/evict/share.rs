@@ -26,6 +26,8 @@ const LARGEST_CUT: u64 = 8;
 /// After hits for so many times the capacity with no caused miss, hits make the share grow. With no
 /// misses at all it could otherwise never take the room of objects that nobody wants any more.
 const CALM: u64 = 2;
+/// Each time that this has caused a miss, the next try waits four times as long, up to this.
+const LONGEST_CALM: u64 = 128;
 /// A byte that is fetched cancels so many bytes of those hits, since it lets the share grow itself.
 const MISS_WEIGHT: u64 = 20;
 
@@ -49,6 +51,8 @@ pub(super) struct CopyShare {
     ghosts: Ghosts,
     /// The bytes of all hits since the copies last caused a miss.
     calm: u64,
+    /// As a multiple of the capacity.
+    required_calm: u64,
 }
 
 impl CopyShare {
@@ -61,6 +65,7 @@ impl CopyShare {
             surplus: 0,
             ghosts: Ghosts::default(),
             calm: 0,
+            required_calm: CALM,
         }
     }
 
@@ -88,6 +93,9 @@ impl CopyShare {
         let cut = cost.min(self.bytes / LARGEST_CUT);
         self.bytes -= cut;
         self.debt = self.debt.saturating_add(cost - cut).min(self.capacity);
+        if self.is_calm() {
+            self.required_calm = (4 * self.required_calm).min(LONGEST_CALM);
+        }
         self.calm = 0;
     }
 
@@ -101,9 +109,13 @@ impl CopyShare {
 
     pub(super) fn note_hits(&mut self, bytes: u64) {
         self.calm = self.calm.saturating_add(bytes);
-        if self.calm / CALM > self.capacity {
+        if self.is_calm() {
             self.grow(bytes);
         }
+    }
+
+    fn is_calm(&self) -> bool {
+        self.calm / self.required_calm > self.capacity
     }
 
     fn grow(&mut self, bytes: u64) {
@@ -175,6 +187,22 @@ mod tests {
         share.note_miss(object(1, 50_000), 80_000);
         share.note_miss(object(2, 100_000), 70_000);
         assert_eq!(share.bytes(), 70_000);
+    }
+
+    #[test]
+    fn growth_by_hits_alone_is_tried_less_often_once_it_has_caused_a_miss() {
+        let mut share = CopyShare::new(1000);
+        share.bytes = 0;
+        share.note_hits(2100);
+        assert!(share.bytes() > 0);
+
+        share.note_victim(object(1, 100), 100);
+        share.note_miss(object(1, 100), 100);
+        let cut = share.bytes();
+        share.note_hits(8000);
+        assert_eq!(share.bytes(), cut);
+        share.note_hits(2000);
+        assert!(share.bytes() > cut);
     }
 
     #[test]

@@ -67,6 +67,31 @@ async fn copies_take_the_room_of_objects_that_nobody_wants_any_more() -> Result<
 }
 
 #[tokio::test]
+async fn a_full_disk_does_not_keep_trading_one_copy_for_another() -> Result<()> {
+    fn large(number: u64) -> Payload {
+        Payload::new(number, 400_000)
+    }
+    let origin = Origin::start(async |seen| {
+        Reply::file(&seen, large(seen.path[1..].parse().unwrap_or(0))).max_age(3600)
+    })
+    .await?;
+    let plan = Cluster::before(&origin).flag("--disk-size", "48MiB").flag("--memory-size", "2MiB");
+    let cluster = plan.set("cluster.copy_budget", "0%").start(2).await?;
+    let read =
+        async |number| cluster.node(0).get(&format!("/{number}")).expect(large(number)).await;
+    for number in 1000..1300 {
+        read(number).await?;
+    }
+    for number in (0..40).cycle().take(400) {
+        read(number).await?;
+    }
+    let copies = cluster.total("shoal_copies_total").await?;
+    assert!(copies < 20.0, "{copies} copies were made");
+    assert!(cluster.total("shoal_copies_declined").await? > 0.0);
+    Ok(())
+}
+
+#[tokio::test]
 async fn a_copy_is_owned_while_its_primary_is_away() -> Result<()> {
     let (_origin, cluster) = small_cluster().await?;
     let [primary, secondary, _] = cluster.roles("/1").await?;

@@ -100,7 +100,7 @@ metrics! {
     peer_bytes: Counter,
     /// The part of those bytes that came over the bulk path.
     bulk_bytes: Counter,
-    /// Bodies that came over QUIC because the bulk path had failed for them or was full.
+    /// Tickets for the bulk path that could not be used, so that their bodies came over QUIC.
     bulk_fallbacks: Counter,
     /// Transfers that broke off and were resumed from the same or another source.
     transfers_resumed: Counter,
