@@ -72,7 +72,10 @@ impl Cache {
         variant: VariantId,
         record: &Arc<Record>,
     ) {
-        if record.offer.count_hit(request.arrived, self.offer_interval(request)) {
+        // A peer that comes changes the placement, and the next hit is due again.
+        if record.offer.count_hit(request.arrived, self.offer_interval(request))
+            && self.cluster.has_live_peer()
+        {
             self.offers.push(request.key, variant, record);
         }
     }

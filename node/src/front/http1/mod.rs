@@ -9,26 +9,24 @@ pub(crate) mod fuzzing;
 mod output;
 mod request;
 mod response;
+mod sending;
 mod upload;
 
 use std::{
     future::poll_fn,
     io,
-    ops::Range,
     pin::{Pin, pin},
     task::{Context, Poll, ready},
     time::Duration,
 };
 
 use bytes::BytesMut;
-use futures_util::StreamExt;
 use http::{Response, StatusCode};
 use hyper::upgrade::OnUpgrade;
 use output::Output;
 use request::{Head, HeadReader};
-use response::{Delimiter, ResponseStyle};
+use response::ResponseStyle;
 use shoal_api::Span;
-use shoal_storage::BodyReader;
 use tokio::{
     io::AsyncWriteExt,
     time::{sleep, timeout},
@@ -45,7 +43,6 @@ use super::{
 };
 use crate::{
     base::metrics::METRICS,
-    cache::Verbatim,
     cluster::OpenTransfer,
     message::{
         body::Body,
@@ -58,9 +55,6 @@ use crate::{
 /// Room that is made for one read, of heads and of bodies.
 pub(super) const HEAD_READ: usize = 4 << 10;
 const BODY_READ: usize = 64 << 10;
-/// A file's part of up to this size goes out together with its head. For larger ones that was
-/// measured to cost more than it saves.
-const SHARES_A_PACKET: u64 = 64 << 10;
 /// A client that has shut down its sending side may still be reading, or may have gone. Only a
 /// write can tell, so it counts as gone if there is nothing to write for this long.
 const HALF_CLOSED_TIMEOUT: Duration = Duration::from_secs(5);
@@ -189,30 +183,6 @@ impl<T: ClientStream> Connection<T> {
         context.stopping.unless(rest).await.ok_or(End::Done)?
     }
 
-    async fn send_verbatim(
-        &mut self,
-        hit: Verbatim,
-        style: ResponseStyle,
-        mut delivery: Delivery,
-    ) -> io::Result<()> {
-        let service = self.context.service;
-        let length = hit.body().len() as u64;
-        delivery.begin(hit.status(), hit.tier);
-        delivery.count(length);
-        response::write_verbatim_head(&hit, &service.name, style, self.output.text());
-        let file = self.socket.sends_files().then(|| service.cache.file_of(&hit)).flatten();
-        if file.is_none() {
-            self.output.push(hit.body());
-        }
-
-        drop(hit);
-        match file {
-            Some(file) => self.send_file(&file, 0..length).await,
-            None if style.keeps_alive => self.flush().await,
-            None => self.flush_before_more().await,
-        }
-    }
-
     async fn respond(
         &mut self,
         response: Response<Body>,
@@ -245,58 +215,6 @@ impl<T: ClientStream> Connection<T> {
             ended.map_or_else(|| self.socket.poll_timeout(cx).map(|_| false), Poll::Ready)
         });
         ended.await.then(|| self.upload = None).ok_or(End::Done)
-    }
-
-    async fn send_body(
-        &mut self,
-        mut body: Body,
-        delimiter: Delimiter,
-        delivery: &mut Delivery,
-    ) -> Result<(), End> {
-        while delimiter != Delimiter::NoBody && body.left() != Some(0) {
-            if let Body::File(file) = &mut body
-                && self.socket.sends_files()
-                && let Some((file, part)) = file.take_ready()
-            {
-                delivery.count(part.end - part.start);
-                self.send_file(&file, part).await?;
-                continue;
-            }
-            if let Body::Socket(part) = &mut body
-                && self.socket.sends_files()
-                && let Some((pipe, length)) = self.wait_for(part.splice()).await?
-            {
-                delivery.count(length);
-                self.flush().await?;
-                poll_fn(|cx| self.socket.poll_send_pipe(cx, pipe)).await?;
-                continue;
-            }
-            let piece = match self.wait_for(body.next()).await?.transpose() {
-                Ok(piece) => piece.unwrap_or_default(),
-                Err(_) => {
-                    self.flush().await?;
-                    return Err(if delimiter == Delimiter::Close { End::Reset } else { End::Cut });
-                }
-            };
-            delivery.count(piece.len() as u64);
-            match delimiter {
-                Delimiter::Chunks => self.output.push_chunk(&piece),
-                _ => self.output.push(&piece),
-            }
-            if self.output.is_full() {
-                self.flush().await?;
-            }
-        }
-        Ok(())
-    }
-
-    async fn send_file(&mut self, file: &BodyReader, mut part: Range<u64>) -> io::Result<()> {
-        if part.end - part.start <= SHARES_A_PACKET {
-            self.flush_before_more().await?;
-        } else {
-            self.flush().await?;
-        }
-        poll_fn(|cx| self.socket.poll_send_file(cx, file, &mut part)).await
     }
 
     /// Waits on Shoal. Meanwhile what is ready goes out, the upload comes in, and a hang-up counts.
@@ -337,14 +255,6 @@ impl<T: ClientStream> Connection<T> {
             self.output.poll_flush(cx, &mut self.socket)
         })
         .await
-    }
-
-    /// For when a body or the end of the stream follows at once.
-    async fn flush_before_more(&mut self) -> io::Result<()> {
-        self.socket.expect_more(true);
-        let flushed = self.flush().await;
-        self.socket.expect_more(false);
-        flushed
     }
 
     fn feed_upload(&mut self, cx: &mut Context<'_>) {
