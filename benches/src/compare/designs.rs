@@ -13,7 +13,7 @@ use crate::{
 };
 
 const DISK: ByteSize = ByteSize(64 << 20);
-/// With this `max_size`, nginx's directory takes about as much at its fullest as Shoal's may.
+/// nginx's directory goes well over its `max_size`. With this one it stays nearer to `DISK`.
 const SMALLER_DISK: ByteSize = ByteSize(56 << 20);
 /// nginx's cache manager may sleep for 10 s, so a run must be much longer than that.
 const RATE: f64 = 600.0;
