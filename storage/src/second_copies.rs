@@ -57,6 +57,11 @@ impl<M: Meta> Store<M> {
         }
     }
 
+    /// Makes an object a second copy, whose uses elsewhere are not known. Blocks.
+    pub fn mark_as_copy(&self, key: &Key) {
+        self.tiers.disk.evictor.lock().note_copy(key, 0);
+    }
+
     /// How often an object has been used, if that can be told without waiting.
     pub fn uses_of(&self, key: &Key) -> Option<u32> {
         self.tiers.disk.evictor_if_ready()?.uses_of(key)

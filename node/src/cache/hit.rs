@@ -1,5 +1,6 @@
-//! A fresh entry in memory or in the page cache, or a small range of one. Finding one never waits, and takes no lock that
-//! all keys share.
+//! A fresh entry in memory or in the page cache, or a small range of one.
+//!
+//! Finding one never waits, and takes no lock that all keys share.
 
 use std::sync::Arc;
 

@@ -28,7 +28,7 @@ impl Cache {
                 && old.is_fresh(self.settings, new.requested)
         });
         if outdates_a_copy && !new.offer.was_offered() {
-            self.offers.push(key, variant, &new);
+            self.queue_offer(key, variant, &new);
         }
         stored.unwrap_or(Stored::Refused(shoal_storage::Error::Unavailable))
     }

@@ -166,8 +166,13 @@ impl Place {
     /// The primary, if what this node holds is a second copy. A pin asks for all its copies, so
     /// those count as owned.
     pub(crate) fn primary_elsewhere(&self, view: &View) -> Option<NodeId> {
-        let primary = self.owners(view).first()?.id;
-        (primary != view.me.id && self.pin.is_none()).then_some(primary)
+        self.primary_among(&self.owners(view), view.me.id)
+    }
+
+    /// The same, for owners that are ranked already.
+    pub(crate) fn primary_among(&self, owners: &[&Member], me: NodeId) -> Option<NodeId> {
+        let primary = owners.first()?.id;
+        (primary != me && self.pin.is_none()).then_some(primary)
     }
 
     /// The peers that may hold it, likeliest first. It may still be where it was before a pin.

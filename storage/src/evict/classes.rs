@@ -96,12 +96,14 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
         self.insert(key, size, if is_settled { Arrival::Settled } else { Arrival::New });
     }
 
-    /// One that fails its probation would have done so without the copies too.
+    /// One that fails its probation would have done so without the copies too, once the owned
+    /// objects alone have filled the disk.
     pub(super) fn note_victim(&mut self, slot: Slot) {
         let Item { key, size, class, .. } = self.items[slot.index()];
         let mut standing = Standing { is_settled: true, ..Standing::default() };
         self.order.describe(slot, &mut standing);
-        if class != Class::SecondCopy && standing.is_settled {
+        let would_have_stayed = standing.is_settled || self.share.is_full_only_by_copies();
+        if class != Class::SecondCopy && would_have_stayed {
             let facts = ItemMeta { size, fingerprint: self.hasher.hash_one(key) };
             self.share.note_victim(facts, self.copies.bytes());
         }
@@ -210,6 +212,17 @@ mod tests {
             }
         }
         assert!(misses <= 9, "{misses} misses in the last round");
+    }
+
+    #[test]
+    fn a_new_object_that_only_the_copies_have_pushed_out_counts_against_them() {
+        let mut evictor = Evictor::new(Policy::S3Fifo, CAPACITY);
+        assert!((1000..1060).all(|key| offer(&mut evictor, key, 2)));
+        (0..50).for_each(|key| store(&mut evictor, key));
+        assert!(!evictor.contains(&0));
+
+        (0..10).for_each(|key| store(&mut evictor, key));
+        assert!(evictor.copy_bytes() < Size(600));
     }
 
     #[test]

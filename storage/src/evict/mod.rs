@@ -169,6 +169,7 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
     /// Adds an object that was stored earlier, unless it is known.
     pub fn restore(&mut self, key: K, size: Size) {
         if !self.contains(&key) {
+            self.share.note_restored(size.0);
             self.insert(key, size, Arrival::Settled);
         }
     }

@@ -49,6 +49,8 @@ pub(super) struct CopyShare {
     /// Recent growth that no caused miss has used up.
     surplus: u64,
     ghosts: Ghosts,
+    /// The bytes that have come since the start, or were found at it, without the copies.
+    arrived: u64,
     /// The bytes of all hits since the copies last caused a miss.
     calm: u64,
     /// As a multiple of the capacity.
@@ -64,6 +66,7 @@ impl CopyShare {
             debt: 0,
             surplus: 0,
             ghosts: Ghosts::default(),
+            arrived: 0,
             calm: 0,
             required_calm: CALM,
         }
@@ -75,6 +78,15 @@ impl CopyShare {
             CopyBudget::Percent(_) => self.bytes,
             CopyBudget::Unlimited => u64::MAX,
         }
+    }
+
+    /// Whether nothing would have been evicted yet, if there were no copies.
+    pub(super) fn is_full_only_by_copies(&self) -> bool {
+        self.arrived < self.capacity
+    }
+
+    pub(super) fn note_restored(&mut self, size: u64) {
+        self.arrived = self.arrived.saturating_add(size);
     }
 
     /// For an owned object that was evicted while copies took `copy_bytes`.
@@ -101,6 +113,7 @@ impl CopyShare {
 
     /// For bytes that would have been fetched even if there were no copies.
     pub(super) fn note_fetched(&mut self, size: u64) {
+        self.arrived = self.arrived.saturating_add(size);
         self.calm = self.calm.saturating_sub(size.saturating_mul(MISS_WEIGHT));
         if let CopyBudget::Percent(percent) = self.budget {
             self.grow((size as f64 * GAIN as f64 * SEEN * percent / 100.0) as u64);

@@ -26,6 +26,15 @@ async fn start_on(volume: &Volume, plan: Plan, nodes: usize) -> Result<Cluster> 
     plan.data_in(vec![volume.path()]).start(nodes).await
 }
 
+async fn add_node_on(volume: &Volume, cluster: &mut Cluster) -> Result<()> {
+    let seed = format!("--seed={}", cluster.node(0).at.peer);
+    let node = cluster.prepare();
+    node.data_dir = volume.path().join("data");
+    node.flags.push(seed);
+    node.start().await?;
+    cluster.agree().await
+}
+
 async fn warnings_of(node: &Node) -> Result<String> {
     let status: Status = node.api("/v1/status").await?;
     let own = status.nodes.into_iter().filter(|status| status.member.name == node.name);
@@ -80,13 +89,8 @@ async fn a_purge_that_cannot_be_saved_is_pending_and_outlasts_a_restart_all_the_
     let version = Switch::default();
     let origin = files(&version).await?;
     let mut cluster = Cluster::before(&origin).start(1).await?;
-    let seed = format!("--seed={}", cluster.node(0).at.peer);
-    let full = cluster.prepare();
-    full.data_dir = volume.path().join("data");
-    full.flags.push(seed);
+    add_node_on(&volume, &mut cluster).await?;
     let [sound, full] = cluster.first();
-    full.start().await?;
-    cluster.agree().await?;
     for path in ["/1", "/2"] {
         sound.get(path).await?;
         full.get(path).await?;
@@ -181,13 +185,8 @@ async fn a_node_whose_disk_hangs_is_unready_and_is_passed_over() -> Result<()> {
     or_skip!(volume.make_hangable().await);
     let origin = files(&Switch::default()).await?;
     let mut cluster = Cluster::before(&origin).start(2).await?;
-    let seed = format!("--seed={}", cluster.node(0).at.peer);
-    let hung = cluster.prepare();
-    hung.data_dir = volume.path().join("data");
-    hung.flags.push(seed);
+    add_node_on(&volume, &mut cluster).await?;
     let hung = cluster.node(2);
-    hung.start().await?;
-    cluster.agree().await?;
     let path = cluster.path_on(hung, "/x10").await?;
     let payload = file(path[2..].parse()?, 0);
     hung.get(&path).expect(payload).await?;
@@ -222,13 +221,8 @@ async fn a_request_that_meets_a_hanging_disk_gets_the_secondarys_stale_copy() ->
     })
     .await?;
     let mut cluster = Cluster::before(&origin).start(1).await?;
-    let seed = format!("--seed={}", cluster.node(0).at.peer);
-    let hung = cluster.prepare();
-    hung.data_dir = volume.path().join("data");
-    hung.flags.push(seed);
+    add_node_on(&volume, &mut cluster).await?;
     let [secondary, hung] = cluster.first();
-    hung.start().await?;
-    cluster.agree().await?;
     let path = cluster.path_on(hung, "/file").await?;
     hung.get(&path).expect(FILE).await?;
     hung.get(&path).expect(FILE).await?;

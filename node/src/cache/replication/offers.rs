@@ -55,14 +55,6 @@ impl OfferQueue {
     pub(crate) fn set_interval(&self, interval: Duration) {
         self.interval.store(interval.as_micros() as u64, Relaxed);
     }
-
-    /// If the queue is full, the entry's next hit tries again.
-    pub(crate) fn push(&self, key: Key, variant: VariantId, record: &Arc<Record>) {
-        if self.queue.try_send(QueuedOffer { key, variant, record: record.clone() }).is_err() {
-            record.offer.reset();
-            METRICS.offers_dropped.add(1);
-        }
-    }
 }
 
 impl Cache {
@@ -72,18 +64,28 @@ impl Cache {
         variant: VariantId,
         record: &Arc<Record>,
     ) {
+        if record.offer.count_hit(request.arrived, self.offer_interval(request)) {
+            self.queue_offer(request.key, variant, record);
+        }
+    }
+
+    /// If the queue is full, the entry's next hit tries again.
+    pub(crate) fn queue_offer(&self, key: Key, variant: VariantId, record: &Arc<Record>) {
         // A peer that comes changes the placement, and the next hit is due again.
-        if record.offer.count_hit(request.arrived, self.offer_interval(request))
-            && self.cluster.has_live_peer()
-        {
-            self.offers.push(request.key, variant, record);
+        if !self.cluster.has_live_peer() {
+            return;
+        }
+        let offer = QueuedOffer { key, variant, record: record.clone() };
+        if self.offers.queue.try_send(offer).is_err() {
+            record.offer.reset();
+            METRICS.offers_dropped.add(1);
         }
     }
 
     /// For a use that is no hit. Each offer of a revalidated entry would send its record again.
     pub(crate) fn offer_if_due(&self, request: &CacheRequest, cached: &CachedVariant) {
         if cached.record.offer.claim(request.arrived, self.offer_interval(request)) {
-            self.offers.push(request.key, cached.variant, &cached.record);
+            self.queue_offer(request.key, cached.variant, &cached.record);
         }
     }
 

@@ -43,14 +43,14 @@ impl Cache {
         let Listing { key, meta } = listing;
         let view = self.cluster.membership.view();
         let place = self.placement.of_record(key, meta);
-        let mut keepers = place.iter().flat_map(|place| place.keepers(&view));
-        let is_kept = keepers.any(|keeper| keeper.id == self.cluster.id);
-        let primary = place.as_ref().and_then(|place| place.primary_elsewhere(&view));
+        let keepers = place.as_ref().map(|place| place.keepers(&view)).unwrap_or_default();
+        let is_kept = keepers.iter().any(|keeper| keeper.id == self.cluster.id);
+        let primary = place.and_then(|place| place.primary_among(&keepers, self.cluster.id));
         let store = &self.disks.of(key).store;
         store.set_unwanted(key, !is_kept);
         store.set_primary_here(key, primary.is_none());
         if is_after_start && primary.is_some() {
-            store.note_copy(key, 0);
+            store.mark_as_copy(key);
         }
     }
 }

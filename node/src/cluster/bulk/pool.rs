@@ -45,6 +45,12 @@ struct Closed {
     tried: Instant,
 }
 
+impl Closed {
+    fn is_due(&self) -> bool {
+        self.tried.elapsed() >= RETRY_INTERVAL
+    }
+}
+
 impl Pool {
     pub(super) fn new(connections: usize) -> Self {
         Self {
@@ -55,7 +61,7 @@ impl Pool {
     }
 
     pub(crate) fn is_worth_asking(&self, peer: SocketAddr) -> bool {
-        self.closed.lock().get(&peer).is_none_or(|closed| closed.tried.elapsed() >= RETRY_INTERVAL)
+        self.closed.lock().get(&peer).is_none_or(Closed::is_due)
     }
 
     /// The peers to which the path is closed, each with the cause.
@@ -75,7 +81,7 @@ impl Pool {
     /// Whether a transfer may use the path. If that is closed, this one is the one to try it.
     pub(super) fn may_try(&self, peer: SocketAddr) -> bool {
         self.closed.lock().get_mut(&peer).is_none_or(|closed| {
-            let is_due = closed.tried.elapsed() >= RETRY_INTERVAL;
+            let is_due = closed.is_due();
             if is_due {
                 closed.tried = Instant::now();
             }
