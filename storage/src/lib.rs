@@ -43,6 +43,6 @@ pub use journal::{Change, Journal};
 pub use key::{Key, VariantId};
 pub use memory::ObjectCache;
 pub use object::{Body, Entry, MAX_VARIANTS, Meta, Object};
-pub use second_copies::{CopyDecision, ExpectedCopy};
+pub use second_copies::{CopyDecision, CopyRoom, ExpectedCopy};
 pub use size::Size;
 pub use store::{Listing, Options, Stats, Store, Stored};

@@ -16,6 +16,13 @@ pub enum CopyDecision {
     Busy,
 }
 
+/// What a second copy may take.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CopyRoom {
+    WithinBudget,
+    OnlyFree,
+}
+
 /// While it is kept, what is stored under its key becomes a second copy.
 pub struct ExpectedCopy {
     _alive: Arc<()>,
@@ -33,14 +40,15 @@ impl<M: Meta> Store<M> {
     }
 
     /// Decides on a second copy of an object that is not here.
-    pub fn consider_copy(&self, key: Key, copy: OfferedCopy) -> CopyDecision {
+    pub fn consider_copy(&self, key: Key, copy: OfferedCopy, room: CopyRoom) -> CopyDecision {
         let disk = &self.tiers.disk;
         // A copy that only just seems to fit would evict another, and leave the same gap for the next.
         let budget = disk.budget.current();
         let overhead = charge(USUAL_META, copy.size).0.saturating_sub(copy.size.0) + budget / 200;
         let free = Size(budget.saturating_sub(disk.used() + overhead));
         let Some(mut evictor) = disk.evictor_if_ready() else { return CopyDecision::Busy };
-        if !evictor.has_room_for_copy(copy, free) {
+        let would_evict = copy.size.0.saturating_add(evictor.expected_copy_bytes().0) > free.0;
+        if (room == CopyRoom::OnlyFree && would_evict) || !evictor.has_room_for_copy(copy, free) {
             return CopyDecision::Decline;
         }
         evictor.expect_copy(key, copy);

@@ -29,7 +29,7 @@ mod sweeper;
 mod variant;
 mod write_back;
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::AtomicBool};
 
 use audit::Auditor;
 pub(crate) use disks::Disks;
@@ -60,6 +60,7 @@ pub(crate) struct Cache {
     downloads: Downloads,
     auditor: Auditor,
     offers: OfferQueue,
+    is_classifying: AtomicBool,
     drain: Drain,
     /// The file descriptors that hot bodies may keep open.
     hot_files: Semaphore,
@@ -109,6 +110,7 @@ impl Cache {
             downloads: Downloads::new(),
             auditor: Auditor::new(),
             offers,
+            is_classifying: AtomicBool::new(false),
             drain: Drain::default(),
             hot_files: Semaphore::new(descriptors.hot_files),
             crowds,

@@ -33,6 +33,10 @@ impl<K: Hash + Eq + Copy> Evictor<K> {
         Size(self.copies.bytes())
     }
 
+    pub(crate) fn expected_copy_bytes(&self) -> Size {
+        Size(self.expected_bytes)
+    }
+
     /// Whether there is room that is `free`, or within the copies' share, or taken by colder copies.
     pub fn has_room_for_copy(&self, copy: OfferedCopy, free: Size) -> bool {
         let size = copy.size.0.saturating_add(self.expected_bytes);

@@ -109,3 +109,22 @@ async fn a_copy_is_owned_while_its_primary_is_away() -> Result<()> {
     secondary.start().await?;
     eventually("it is a copy after a crash", counts_as_copy).await
 }
+
+#[tokio::test]
+async fn while_the_origin_fails_a_copy_evicts_nothing() -> Result<()> {
+    let (origin, cluster) = small_cluster().await?;
+    read_all(cluster.nodes(), 0..450, 0).await?;
+    origin.stop();
+    for node in cluster.nodes() {
+        let absent = cluster.path_on(node, "/absent").await?;
+        eventually("the node holds requests back", async || {
+            Ok(node.get(&absent).await?.text().contains("was not asked"))
+        })
+        .await?;
+    }
+    for round in 1..3 {
+        read_all(cluster.nodes(), 0..450, round).await?;
+    }
+    assert!(cluster.total("shoal_copies_declined").await? > 0.0, "there was room for all copies");
+    Ok(())
+}

@@ -3,7 +3,7 @@
 //! A second copy becomes an owned object when this node takes over from its primary, and a copy
 //! again when that is back. What this node is no keeper of any more is evicted first.
 
-use std::{ops::ControlFlow, time::Duration};
+use std::{ops::ControlFlow, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use shoal_storage::Listing;
 use tokio::time::sleep;
@@ -20,13 +20,15 @@ impl Cache {
         let mut is_first = true;
         loop {
             self.placement.changed().await;
+            let has_copies = blocking(|| self.disks.copy_bytes().0 > 0).await;
+            self.is_classifying.store(has_copies, Relaxed);
             sleep(SETTLING).await;
             // Until then the evictor does not know all objects.
             while blocking(|| self.disks.stats().recovering).await {
                 sleep(SETTLING).await;
             }
             let has_peers = !self.cluster.membership.glance().peers.is_empty();
-            if has_peers || blocking(|| self.disks.copy_bytes().0 > 0).await {
+            if has_peers || has_copies {
                 let visit = move |listing: &_| {
                     self.classify(listing, is_first);
                     ControlFlow::Continue(())
@@ -35,7 +37,13 @@ impl Cache {
                 is_first &= !self.cluster.has_live_peer();
                 debug!("marked unowned copies for eviction");
             }
+            self.is_classifying.store(false, Relaxed);
         }
+    }
+
+    /// Whether an object that this node has taken over may still count as a copy.
+    pub(super) fn are_classes_outdated(&self) -> bool {
+        self.is_classifying.load(Relaxed)
     }
 
     /// Classes are not stored, so after a start all that has its primary elsewhere is taken for a copy.

@@ -5,7 +5,7 @@ use std::{ops::Range, sync::Arc, time::Duration};
 use futures_util::TryStreamExt;
 use shoal_membership::NodeId;
 use shoal_policy::{Stamp, cache::Usable};
-use shoal_storage::{CopyDecision, ExpectedCopy, Key, OfferedCopy, Size};
+use shoal_storage::{CopyDecision, CopyRoom, ExpectedCopy, Key, OfferedCopy, Size};
 
 use super::peer_entry::PeerEntry;
 use crate::{
@@ -141,13 +141,26 @@ impl Cache {
             return Ok(None);
         }
         let size = Size(copy.content.size_here() + size_of_parts(missing));
-        match store.consider_copy(copy.key, OfferedCopy { size, uses: offer.uses.0.unwrap_or(1) }) {
+        let offered = OfferedCopy { size, uses: offer.uses.0.unwrap_or(1) };
+        match store.consider_copy(copy.key, offered, self.room_for(&copy.record)) {
             CopyDecision::Take(expected) => Ok(Some(expected)),
             CopyDecision::Busy => Err(OfferReply::Failed),
             CopyDecision::Decline => {
                 METRICS.copies_declined.add(1);
                 Err(OfferReply::Moot)
             }
+        }
+    }
+
+    /// What a copy evicts could not be fetched again from an origin that is failing. And until the
+    /// classes have followed a change of placement, the victim may be an only copy.
+    fn room_for(&self, record: &Record) -> CopyRoom {
+        let settings = self.settings.load();
+        let site = settings.sites.named(&record.meta.site);
+        let failure = site.and_then(|site| site.origin.expected_failure(&record.meta.target));
+        match failure.is_some() || self.are_classes_outdated() {
+            true => CopyRoom::OnlyFree,
+            false => CopyRoom::WithinBudget,
         }
     }
 
