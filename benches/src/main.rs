@@ -5,6 +5,7 @@ mod compare;
 mod fills;
 mod forecast;
 mod invalidation;
+mod logins;
 mod model;
 mod outage;
 mod plan;
@@ -46,6 +47,8 @@ enum Command {
     Outage(outage::Options),
     /// Measure large misses from nginx over TLS, with HTTP/2 and with HTTP/1.1
     Fills(fills::Options),
+    /// Measure what a login adds to a small hit
+    Logins(logins::Options),
     /// Run the microbenchmarks, and measure a node that is idle, relays, or holds a million objects
     Alone(alone::Options),
     /// Measure a crowd on one large file, on five nodes whose bandwidth is capped
@@ -93,6 +96,7 @@ fn run(command: Command) -> Result<()> {
         Command::Compare(options) => until_interrupted(compare::run(options)),
         Command::Outage(options) => until_interrupted(outage::run(options)),
         Command::Fills(options) => until_interrupted(fills::run(options)),
+        Command::Logins(options) => until_interrupted(logins::run(options)),
         Command::Alone(options) => until_interrupted(alone::run(options)),
         Command::Spread(options) => until_interrupted(spread::run(options)),
         Command::Purges => until_interrupted(invalidation::purges::run()),

@@ -37,7 +37,7 @@ fn a_bad_setting_or_a_busy_port_leaves_no_data_directory() {
         (["--config", pasted.to_str().unwrap()], "no-break"),
         (["--origin", "example.org"], "not a URL"),
         (["--seed", "example.org"], "not a peer address"),
-        (["--preset", "maven"], "unknown value `maven`"),
+        (["--preset", "gems"], "unknown value `gems`"),
         (
             ["--set", "sites.default.writes=[{request='PUT /a', invalidates=['/b']}]"],
             "not among the reads",

@@ -1,8 +1,13 @@
 //! An HTTP client for tests.
 
-use std::{fmt::Display, net::SocketAddr, pin::Pin};
+use std::{
+    fmt::Display,
+    net::{IpAddr, SocketAddr},
+    pin::Pin,
+};
 
 use anyhow::{Context, Result, ensure};
+use base64::{Engine, prelude::BASE64_STANDARD};
 use bytes::Bytes;
 use http::{HeaderMap, Request};
 use http_body_util::{BodyExt, Full};
@@ -25,13 +30,23 @@ pub struct Client(legacy::Client<HttpConnector, Full<Bytes>>);
 
 impl Default for Client {
     fn default() -> Self {
-        let mut connector = HttpConnector::new();
-        connector.set_nodelay(true);
-        Self(legacy::Client::builder(TokioExecutor::new()).build(connector))
+        Self::bound_to(None)
     }
 }
 
 impl Client {
+    /// Its connections come from this address.
+    pub fn at(address: impl Into<IpAddr>) -> Self {
+        Self::bound_to(Some(address.into()))
+    }
+
+    fn bound_to(address: Option<IpAddr>) -> Self {
+        let mut connector = HttpConnector::new();
+        connector.set_nodelay(true);
+        connector.set_local_address(address);
+        Self(legacy::Client::builder(TokioExecutor::new()).build(connector))
+    }
+
     pub fn request(&self, method: &str, url: &str) -> Call {
         let request = Request::builder().method(method).uri(url);
         Call { client: self.clone(), request, body: Bytes::new() }
@@ -72,6 +87,15 @@ impl Call {
 
     pub fn header(self, name: &str, value: impl Display) -> Self {
         Self { request: self.request.header(name, value.to_string().into_bytes()), ..self }
+    }
+
+    /// `login` is `user:password`.
+    pub fn basic(self, login: &str) -> Self {
+        self.header("authorization", format!("Basic {}", BASE64_STANDARD.encode(login)))
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        self.header("authorization", format!("Bearer {token}"))
     }
 
     pub fn range(self, range: impl Display) -> Self {

@@ -3,7 +3,9 @@
 
 function init(args)
   local head = "GET " .. args[1]
-  local tail = " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n\r\n"
+  local login = wrk.headers["Authorization"]
+  login = login and "Authorization: " .. login .. "\r\n" or ""
+  local tail = " HTTP/1.1\r\nHost: " .. wrk.headers["Host"] .. "\r\n" .. login .. "\r\n"
   local number = tonumber(args[3])
   math.randomseed(tonumber(args[4]))
 

@@ -19,10 +19,12 @@ pub(crate) struct Load {
     pub(super) duration: Duration,
     /// Requests a second. Without one, as many as the server answers.
     pub(super) rate: Option<f64>,
+    /// The `Authorization` that wrk sends.
+    pub(crate) login: Option<String>,
 }
 
 pub(crate) struct Outcome {
-    pub(super) requests: u64,
+    pub(crate) requests: u64,
     pub(crate) elapsed: Duration,
     pub(super) p99: Duration,
     /// One of the paths that were asked for.
@@ -31,7 +33,7 @@ pub(crate) struct Outcome {
 
 impl Load {
     pub(crate) fn new(work: Work, duration: Duration) -> Self {
-        Self { work, duration, rate: None }
+        Self { work, duration, rate: None, login: None }
     }
 
     pub(super) async fn run(&self, server: &Server) -> Result<Outcome> {
@@ -53,8 +55,14 @@ impl Load {
         };
         let connections =
             if matches!(self.work, Work::Large | Work::RelayLarge) { 4 } else { CONNECTIONS };
-        let (outcome, bytes) =
-            wrk(to, connections, self.duration, [&folder, mode, &number.to_string()]).await?;
+        let (outcome, bytes) = wrk(
+            to,
+            connections,
+            self.duration,
+            self.login.as_deref(),
+            [&folder, mode, &number.to_string()],
+        )
+        .await?;
         let size = if self.work == Work::Range { RANGE } else { self.work.size() };
         ensure!(bytes / outcome.requests > size, "the bodies were too short");
         Ok(Outcome { some_path: format!("{folder}{sampled}"), ..outcome })
@@ -115,7 +123,7 @@ impl Sweep<'_> {
     /// Returns the number of requests.
     pub(crate) async fn at_random(&self, duration: Duration) -> Result<u64> {
         let script = [self.folder, "uniform", &self.objects.to_string()];
-        Ok(wrk(self.to, CONNECTIONS, duration, script).await?.0.requests)
+        Ok(wrk(self.to, CONNECTIONS, duration, None, script).await?.0.requests)
     }
 }
 
@@ -124,6 +132,7 @@ async fn wrk(
     to: SocketAddr,
     connections: u32,
     duration: Duration,
+    login: Option<&str>,
     script: [&str; 3],
 ) -> Result<(Outcome, u64)> {
     let file = tempfile::NamedTempFile::new()?;
@@ -136,6 +145,7 @@ async fn wrk(
         &format!("-c{connections}"),
         &format!("-d{}", duration.as_secs()),
     ]);
+    wrk.args(login.map(|login| format!("--header=Authorization: {login}")));
     wrk.arg("-s").arg(file.path()).args([&format!("http://{to}/"), "--"]).args(script);
     let output = output_of(wrk.arg(rand::random::<u32>().to_string())).await?;
     let line = output.lines().find_map(|line| line.strip_prefix("result")).unwrap_or_default();

@@ -6,6 +6,7 @@ pub mod crowd;
 pub mod duplication;
 pub mod health;
 pub mod invalidation;
+pub mod rate;
 mod time;
 
 pub use time::{Age, Stamp};

@@ -116,6 +116,11 @@ impl Admin {
                 answer(())
             }
             Command::Reload => answer(self.reload_here().await?),
+            Command::KeepLinks(links) => {
+                let settings = self.settings.load();
+                links.into_iter().for_each(|link| settings.link_keys.issued.add(link));
+                answer(())
+            }
         }
     }
 }

@@ -12,7 +12,6 @@ use crate::{
     cache::Content,
     message::{body_error::BodyError, cache_status::Fate, error::HttpError},
     model::{CacheRequest, Command},
-    service::{Filters, needs_plain_body},
 };
 
 const MAX_HEADERS: usize = 100;
@@ -104,9 +103,7 @@ impl Admin {
         if rules.bypass {
             return Err(HttpError::bad_request("a rule bypasses the cache for it"));
         }
-        if needs_plain_body(&rules, &Filters::of(&rules)) {
-            headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        }
+        rules.negotiate(&mut headers);
         let key = site.key(&host, &target, &[]);
         Ok(CacheRequest::new(site, rules, key, target, headers, self.clock.now()))
     }

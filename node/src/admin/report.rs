@@ -76,7 +76,7 @@ impl Admin {
             },
             invalidation: self.invalidator.report(),
             crowd,
-            sites: settings.sites_digest(),
+            sites: settings.sites_digest.clone(),
             origins,
             warnings,
             slow_paths: self.slow_paths(),

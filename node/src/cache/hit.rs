@@ -111,7 +111,9 @@ impl Cache {
         let is_fresh = usable == Usable::Yes
             && state.validity == Validity::Live
             && state.staleness().is_none();
-        let needs_audit = request.rules.storage.has_digest && !entry.meta.is_verified();
+        let needs_audit = request.rules.storage.has_digest
+            && !entry.meta.is_verified()
+            && !entry.meta.is_head_only;
         // A client may already have been sent the successor, and must not get the older body next.
         let has_successor = self.downloads.has_arriving(&request.key);
         (is_fresh && !needs_audit && !has_successor).then_some((index, entry))

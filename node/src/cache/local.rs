@@ -9,7 +9,6 @@ use shoal_storage::{Entry, Key, Object, ObjectCache, Size};
 
 use super::Cache;
 use crate::{
-    base::codec::Fields,
     message::body::Body,
     model::{CacheRequest, DigestCheck, MAX_INLINE, Record, VariantSelector},
 };
@@ -108,7 +107,7 @@ impl Cache {
         }
         let demand = self.local.count_relay(request);
         if demand.calls_for_a_copy() {
-            let wanted = VariantSelector::For(Fields::pack(&request.headers));
+            let wanted = request.selector();
             tokio::spawn(self.copy_to_local(owner, request.key, wanted, demand));
         }
     }

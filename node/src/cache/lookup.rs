@@ -45,7 +45,9 @@ impl Cache {
     ) -> Result<Candidate, ForwardReason> {
         match lookup.newest(|cached| request.selects(&cached.record, cached.variant)) {
             Some(cached) => self.judge(request, cached).ok_or(ForwardReason::UriMiss),
-            None if lookup.all().next().is_some() => Err(ForwardReason::VaryMiss),
+            None if lookup.all().any(|cached| !cached.record.is_head_only) => {
+                Err(ForwardReason::VaryMiss)
+            }
             None => Err(ForwardReason::UriMiss),
         }
     }

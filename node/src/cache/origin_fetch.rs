@@ -7,8 +7,8 @@ use shoal_policy::cache::fields;
 
 use crate::{
     message::body::Body,
-    model::CacheRequest,
-    origin::{OriginError, OriginRequest},
+    model::{CacheRequest, own_fields},
+    origin::{OriginError, OriginRequest, RedirectedTo},
 };
 
 /// Sends a read with these fields. The response also varies by what the site's rules add.
@@ -27,10 +27,17 @@ pub(super) async fn fetch_from_origin(
         headers,
         body,
         is_read: true,
+        may_log_in: true,
         stale_after,
         interim: request.interim.clone(),
     };
     let mut response = request.site.origin.fetch(fetch).await?;
+    own_fields::remove_own_fields(response.headers_mut());
+    if let Some(RedirectedTo(url)) = response.extensions_mut().remove()
+        && request.rules.edits.rewrite_links.is_some()
+    {
+        own_fields::mark_moved(response.headers_mut(), &url);
+    }
     for name in request.rules.vary.as_deref().unwrap_or_default() {
         if !fields::has_token(response.headers(), &header::VARY, name.as_str()) {
             response.headers_mut().append(header::VARY, HeaderValue::from_name(name.clone()));

@@ -179,8 +179,10 @@ impl Plan {
         plan.headers.insert(header::AGE, record.age(now).as_secs().into());
 
         if request.method == Method::HEAD {
-            let has_body =
-                matches!(plan.payload, Payload::Everything) && status != StatusCode::NO_CONTENT;
+            // An entry without a body has the length among its fields.
+            let has_body = !record.is_head_only
+                && matches!(plan.payload, Payload::Everything)
+                && status != StatusCode::NO_CONTENT;
             plan.headers
                 .extend(length.filter(|_| has_body).map(|n| (header::CONTENT_LENGTH, n.into())));
             plan.payload = Payload::Nothing;

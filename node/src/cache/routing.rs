@@ -176,7 +176,7 @@ impl Cache {
             // Read first: the owner must have had those marks when it judged its entry.
             let acknowledged = invalidator.acknowledged_by(peer);
             let relayed = self.cluster.fetch(peer, request, told).await?;
-            let Basis::Entry { requested, tags } = &relayed.basis else { return Ok(relayed) };
+            let Basis::Entry { requested, tags, .. } = &relayed.basis else { return Ok(relayed) };
             let beyond = |epoch| invalidator.bar_beyond(request, tags, epoch);
             let mut bar = beyond(acknowledged);
             // Times of update are capped at the request's arrival, so this cannot go on for long.

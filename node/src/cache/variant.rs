@@ -3,6 +3,7 @@
 use std::{ops::Range, sync::Arc};
 
 use bytes::Bytes;
+use shoal_policy::cache::fields;
 use shoal_storage::{BodyFile, Entry, Key, VariantId};
 
 use super::{disks::Disk, download::Download};
@@ -31,6 +32,14 @@ impl CachedVariant {
             shoal_storage::Body::File(file) => Content::File(file.clone()),
         };
         Self { key, variant: entry.variant, record: entry.meta.clone(), content }
+    }
+
+    /// The length of the origin's body, whether or not this entry has it.
+    pub(super) fn stated_length(&self) -> Option<u64> {
+        match self.record.is_head_only {
+            true => fields::content_length(&self.record.headers),
+            false => self.content.length(),
+        }
     }
 }
 

@@ -107,7 +107,10 @@ impl Cluster {
             METRICS.peer_latency.observe(clock.now().since(asked));
         }
         let tier = if reply.tier.is_hit() { Tier::Peer } else { reply.tier };
-        let basis = reply.basis.map(|age| clock.request_time(age, asked));
+        let mut basis = reply.basis.map(|age| clock.request_time(age, asked));
+        if let Basis::Entry { version, .. } = &mut basis {
+            *version = reply.version.0;
+        }
         Ok(Relayed { message, tier, basis, referral })
     }
 

@@ -36,7 +36,7 @@ impl Redirect {
         needs_tls: bool,
     ) -> Option<Self> {
         let proof =
-            URL_SAFE_NO_PAD.encode([&mac(settings.link_keys.0.first()?, host), host].concat());
+            URL_SAFE_NO_PAD.encode([&mac(settings.link_keys.keys.first()?, host), host].concat());
         let separator = if target.contains('?') { '&' } else { '?' };
         Some(Self { target: format!("{target}{separator}{FIELD}{proof}"), needs_tls })
     }
@@ -87,7 +87,7 @@ impl<'a> RedirectedRequest<'a> {
             let is_signed = |key| blake3::hash(&mac(key, host)) == blake3::hash(given);
             HeaderValue::from_bytes(host)
                 .ok()
-                .filter(|_| settings.link_keys.0.iter().any(is_signed))
+                .filter(|_| settings.link_keys.keys.iter().any(is_signed))
         });
         Some(Self { target: &whole[..whole.len() - field.len() - 1], host })
     }

@@ -13,7 +13,7 @@ use tokio_util::sync::CancellationToken;
 use tracing::{info, warn};
 
 use crate::{
-    admin::Admin,
+    admin::{Admin, read_issued_links},
     base::{
         clock::{Clock, RENEWAL},
         config::{Config, Flags},
@@ -28,7 +28,7 @@ use crate::{
     invalidation::{Invalidator, SavedLedger},
     message::cache_status::CacheName,
     peer_server::{CommandHandler, PeerServer},
-    service::{AccessLog, AdmissionControl, Service},
+    service::{AccessLog, AdmissionControl, ClientLimits, FilteredBodies, Passwords, Service},
     site::{CheckedConfig, LiveSettings},
 };
 
@@ -69,7 +69,8 @@ impl Node {
         let dir = DataDir::open(&path.context("there is no home directory; give --data-dir")?)?;
         let files = leak(StateFiles { dir, threads: leak(DiskThreads::new()) });
         let secret = checked.secret.take().map_or_else(|| own_secret(&files.dir), Ok)?;
-        let settings = leak(LiveSettings::from_pointee(checked.with_secret(secret)));
+        let issued = read_issued_links(files)?.into();
+        let settings = leak(LiveSettings::from_pointee(checked.with_secret(secret, issued)));
         let initial = settings.load_full();
         let config = &initial.config;
 
@@ -112,6 +113,9 @@ impl Node {
         let service = leak(Service {
             name,
             admission,
+            client_limits: ClientLimits::default(),
+            passwords: Passwords::default(),
+            filtered: FilteredBodies::new(config.cache.filtered_size),
             access_log,
             cache,
             crowds,
@@ -205,6 +209,8 @@ impl Node {
         tokio::spawn(cache.write_back());
         tokio::spawn(cache.drain_when_told());
         tokio::spawn(admin.monitor());
+        tokio::spawn(admin.share_issued_links(self.files));
+        tokio::spawn(self.service.follow_login_files());
         tokio::spawn(self.renew_leases());
         tokio::spawn(async move {
             self.join().await;

@@ -68,7 +68,7 @@ impl Node {
         let mut checked = CheckedConfig::after(config, old.sites.all())?;
         AccessLog::check(&checked.config.log)?;
         let secret = checked.secret.take().map_or_else(|| own_secret(&self.files.dir), Ok)?;
-        let new = checked.with_secret(secret);
+        let new = checked.with_secret(secret, old.link_keys.issued.clone());
         if new.peer_keys() != old.peer_keys() {
             self.cluster.membership.transport().rekey(&new.peer_keys())?;
         }
@@ -91,7 +91,7 @@ fn keep_fixed(new: &mut Config, old: &Settings) -> Vec<String> {
     }
     keep!(name, listen, peer_listen, advertise, admin_listen, public_url, tls.listen, threads);
     keep!(data_dir, disk_size, memory_size, cache.eviction, cluster.local_cache, cluster.bulk);
-    keep!(invalidation.log_marks, invalidation.log_age, log.level, log.format);
+    keep!(cache.filtered_size, invalidation.log_marks, invalidation.log_age, log.level, log.format);
     if new.tls.certificates.is_empty() {
         keep!(tls.certificates);
     }

@@ -1,13 +1,14 @@
 //! Accepting clients, and finding out what they speak.
 
 use std::{
-    io,
+    io::{self, Write},
     net::{SocketAddr, TcpListener, TcpStream},
     sync::Arc,
+    time::Duration,
 };
 
 use bytes::BytesMut;
-use futures_util::future::join;
+use futures_util::{FutureExt, future::join};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite},
     time::timeout,
@@ -29,8 +30,11 @@ use crate::{
         metrics::METRICS,
         tcp::{BACKLOG, ByteStream, Listener},
     },
+    message::error::HttpError,
     service::{Client, Service},
 };
+
+const REFUSAL_WAIT: Duration = Duration::from_millis(500);
 
 /// The way into a node for connections that its own listeners did not accept.
 #[derive(Clone, Copy)]
@@ -94,12 +98,19 @@ impl Port {
         let Self { service, bound, is_secure, .. } = *self;
         let local = if bound.ip().is_unspecified() { stream.local_addr() } else { Ok(bound) };
         let Ok(local) = local else { return };
-        match service.admission.admit_connection(&service.settings.load().config.limits) {
+        let address = from.ip().to_canonical();
+        let config = &service.settings.load().config;
+        let counted = match service.client_limits.admit_connection(config, address) {
+            Ok(counted) => counted,
+            Err(error) => return self.refuse_one_client(stream, &error),
+        };
+        match service.admission.admit_connection(&config.limits) {
             Ok(slot) => {
-                let client = Client::new(from.ip().to_canonical(), local, is_secure);
+                let slots = (slot, counted);
+                let client = Client::new(address, local, is_secure);
                 let served = connection(service, stream, client, self.stopping.child_token());
                 // Boxed, or each wrapper on the way to the runtime would copy all of it.
-                service.lifecycle.tasks.spawn(slot.during(Box::pin(served)));
+                service.lifecycle.tasks.spawn(Box::pin(served).inspect(|()| drop(slots)));
             }
             Err(_) if is_secure => {}
             Err(error) => {
@@ -107,6 +118,24 @@ impl Port {
                 tokio::spawn(async move { lingering_close(&mut stream, &error.to_http1()).await });
             }
         }
+    }
+
+    fn refuse_one_client(&self, stream: TcpStream, error: &HttpError) {
+        if self.is_secure {
+            return;
+        }
+        let response = error.to_http1();
+        let Some(slot) = self.service.admission.admit_refusal() else {
+            // The response may be lost, but this client must not take the last descriptors.
+            what_has_come(&stream);
+            return drop((&stream).write(&response));
+        };
+        tokio::spawn(slot.during(async move {
+            let mut stream = PlainStream::new(stream);
+            // Many clients take a response that comes before their request for a broken connection.
+            let _ = timeout(REFUSAL_WAIT, stream.read_u8()).await;
+            lingering_close(&mut stream, &response).await;
+        }));
     }
 }
 

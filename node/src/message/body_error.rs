@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use http::StatusCode;
+use shoal_api::ByteSize;
 
 use super::error::HttpError;
 use crate::base::disk_threads::DiskHung;
@@ -40,6 +41,12 @@ pub(crate) enum SenderFault {
     WrongRange,
     #[error("the body does not match its digest")]
     WrongDigest,
+    #[error("the origin's body is not valid {0}")]
+    BadCoding(&'static str),
+    #[error("the origin's body inflates beyond the {0} that limits.inflated_size allows")]
+    InflatesBeyond(ByteSize),
+    #[error("the origin's body inflates to over {0} times its size; see limits.inflated_size")]
+    InflatesByOver(u64),
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
@@ -63,6 +70,13 @@ pub(crate) enum ClusterFault {
     Changed,
     #[error("the body was not read to its end")]
     Abandoned,
+}
+
+impl SenderFault {
+    /// Whether another try with the same body would end alike.
+    pub(crate) fn is_in_the_bytes(&self) -> bool {
+        matches!(self, Self::BadCoding(_) | Self::InflatesBeyond(_) | Self::InflatesByOver(_))
+    }
 }
 
 impl From<DiskHung> for BodyError {

@@ -4,7 +4,7 @@ use anyhow::{Result, ensure};
 use wildmatch::WildMatch;
 
 /// A pattern with a port matches only that port. One without matches any.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub(crate) struct Hosts(Vec<WildMatch>);
 
 impl Hosts {

@@ -1,15 +1,19 @@
-//! Taking URLs and request targets apart. Nothing here decodes them.
+//! Taking URLs and request targets apart.
 
 use std::borrow::Cow;
 
 use http::Uri;
-use percent_encoding::{AsciiSet, CONTROLS, percent_encode};
+use percent_encoding::{AsciiSet, CONTROLS, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 
 /// How the target of a link to another host starts.
 pub(crate) const LINKED: &str = "/_shoal/";
 
 /// What clients and servers leave unescaped, although a URL may not have it. Bytes beyond ASCII too.
 const ILLEGAL: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'<').add(b'>').add(b'`');
+
+/// RFC 3986 §2.3.
+pub(crate) const ALL_BUT_UNRESERVED: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 
 /// Makes a legal URL of one that is merely careless, as browsers do.
 pub(crate) fn escape(url: &[u8]) -> Cow<'_, str> {
@@ -19,6 +23,57 @@ pub(crate) fn escape(url: &[u8]) -> Cow<'_, str> {
 /// A request target without its query.
 pub(crate) fn path_of(target: &str) -> &str {
     target.split_once('?').map_or(target, |(path, _)| path)
+}
+
+/// The path as an origin may understand it: decoded, and without empty or `.` segments.
+pub(crate) fn plain_path(target: &str) -> Cow<'_, str> {
+    let path = percent_decode_str(path_of(target)).decode_utf8_lossy();
+    if !path.contains("//") && !path.contains("/.") {
+        return path;
+    }
+    let is_dot = |segment: &str| segment.split(';').next() == Some(".");
+    let segments = path.split('/').filter(|segment| !segment.is_empty() && !is_dot(segment));
+    let mut plain: String = segments.flat_map(|segment| ["/", segment]).collect();
+    if path.rsplit('/').next().is_some_and(|last| last.is_empty() || is_dot(last)) {
+        plain.push('/');
+    }
+    plain.into()
+}
+
+/// RFC 3986 §6.2.2.3, for `.` alone.
+pub(crate) fn without_dot_segments(target: Cow<'_, str>) -> Cow<'_, str> {
+    let (path, query) = target.split_at(path_of(&target).len());
+    if !path.contains("/./") {
+        return target;
+    }
+    let kept: Vec<_> = path.split('/').filter(|segment| *segment != ".").collect();
+    let last_slash = if path.ends_with("/.") { "/" } else { "" };
+    format!("{}{last_slash}{query}", kept.join("/")).into()
+}
+
+/// The case of an escape means nothing (RFC 3986 §6.2.2.1). The query stays as it is.
+pub(crate) fn with_lowercase_escapes(target: &str) -> String {
+    let mut lowered = target.to_owned();
+    for (at, _) in path_of(target).match_indices('%') {
+        let is_hex = |digits: &&mut str| digits.bytes().all(|byte| byte.is_ascii_hexdigit());
+        if let Some(digits) = lowered.get_mut(at + 1..at + 3).filter(is_hex) {
+            digits.make_ascii_lowercase();
+        }
+    }
+    lowered
+}
+
+/// Whether an origin might resolve the path to one outside the place that it seems to name.
+pub(crate) fn climbs(path: &str) -> bool {
+    let path = percent_decode_str(path).decode_utf8_lossy();
+    path.split(['/', '\\']).any(|segment| segment.split(';').next() == Some(".."))
+}
+
+/// The names and values in a target's query.
+pub(crate) fn query_fields(target: &str) -> impl Iterator<Item = (&str, &str)> {
+    let query = target.split_once('?').map_or("", |(_, query)| query);
+    let fields = query.split('&').filter(|field| !field.is_empty());
+    fields.map(|field| field.split_once('=').unwrap_or((field, "")))
 }
 
 /// What is left of `target` below the path `base`, which ends at a segment's end.
@@ -77,6 +132,18 @@ mod tests {
             ("/ubuntu", None),
         ] {
             assert_eq!(below("/debian", target).as_deref(), rest, "{target}");
+        }
+    }
+
+    #[test]
+    fn a_dot_segment_changes_nothing() {
+        for (target, sent, matched) in [
+            ("/repo/././Packages?a=/./", "/repo/Packages?a=/./", "/repo/Packages"),
+            ("/./a/.", "/a/", "/a/"),
+            ("/%2e//a/.;x/.b", "/%2e//a/.;x/.b", "/a/.b"),
+        ] {
+            assert_eq!(without_dot_segments(target.into()), sent);
+            assert_eq!(plain_path(target), matched);
         }
     }
 

@@ -3,6 +3,7 @@
 //!
 //! Nothing here waits or does I/O. Records and messages are formats that releases must agree on.
 
+pub(crate) mod own_fields;
 mod peer;
 mod record;
 mod request;

@@ -17,16 +17,16 @@ use serde::{Deserialize, Serialize};
 use shoal_policy::{
     Age, Stamp,
     cache::{
-        Freshness, NotStored, OriginReply, ReplyKind, Requester, RulesId, Ruling, Sharing,
-        Unstorable, Vary, admit, fields, initial_age, readmit, stored_fields,
+        Coding, Freshness, NotStored, OriginReply, ReplyKind, Requester, RulesId, Ruling, Sharing,
+        Unstorable, Variant, Vary, admit, fields, initial_age, readmit, stored_fields,
     },
     duplication::OfferTimer,
     invalidation::{Fingerprint, Imported, response_tags},
 };
-use shoal_storage::{BodyReader, Meta};
+use shoal_storage::{BodyReader, Meta, VariantId};
 use tokio::sync::SemaphorePermit;
 
-use super::{request::CacheRequest, verification::Verified};
+use super::{own_fields::take_head_only, request::CacheRequest, verification::Verified};
 use crate::{
     base::{
         clock::Clock,
@@ -100,6 +100,8 @@ pub(crate) struct Record {
     pub(crate) kind: ReplyKind,
     pub(crate) headers: HeaderMap,
     pub(crate) vary: Vary,
+    /// It is the answer to a `HEAD`, and has no body.
+    pub(crate) is_head_only: bool,
     /// Its fields need only `Age`, `Cache-Status` and the length added, and none changed.
     pub(crate) is_plain: bool,
     /// The fields as HTTP/1 writes them, from the first such hit on.
@@ -182,6 +184,33 @@ impl Record {
         let notes = Notes { admission: Some(admission), ..Notes::default() };
         Self::new(meta, timing.requested, timing.received - age, notes)
             .ok_or(NotStored::Forbidden(Unstorable::VaryStar))
+    }
+
+    /// The variant under which it is stored for a request with these fields.
+    pub(crate) fn variant_for(&self, request: &HeaderMap) -> VariantId {
+        let variant = self.vary.variant(request);
+        VariantId(if self.is_head_only { variant.for_head() } else { variant }.0)
+    }
+
+    /// Whether it is for a request with these fields, if it was stored as `variant` (RFC 9111 §4.1).
+    ///
+    /// Where the rules choose the codings, a body without one suits, whatever it was fetched with.
+    pub(crate) fn suits(
+        &self,
+        variant: VariantId,
+        request: &HeaderMap,
+        is_head: bool,
+        rules: &PathRules,
+    ) -> bool {
+        let stored = match Variant(variant.0) {
+            _ if self.is_head_only && !is_head => return false,
+            stored if self.is_head_only => stored.for_head(),
+            stored => stored,
+        };
+        self.vary.selects(stored, request)
+            || (rules.codings_to_fetch().is_some()
+                && Coding::of(&self.headers) == Some(Coding::Identity)
+                && self.vary.selects_in_any_coding(stored, request))
     }
 
     /// The terms on which it is kept under today's rules, or `None` if they would not keep it.
@@ -281,14 +310,16 @@ impl Record {
 
     fn new(meta: CacheMeta, requested: Stamp, born: Stamp, notes: Notes) -> Option<Self> {
         let status = StatusCode::from_u16(meta.status).ok()?;
-        let headers = meta.fields.unpack()?;
+        let mut headers = meta.fields.unpack()?;
+        let is_head_only = take_head_only(&mut headers);
         let is_rewritten = |(name, _): (&[u8], _)| {
-            matches!(name, b"cache-status" | b"location" | b"content-location")
+            matches!(name, b"cache-status" | b"location" | b"content-location" | b"shoal-moved-to")
         };
         let is_plain = meta.status != 204
             && headers.contains_key(http::header::DATE)
             && !meta.fields.iter().any(is_rewritten);
         Some(Self {
+            is_head_only,
             is_plain,
             lines: OnceLock::new(),
             status,

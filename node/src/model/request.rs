@@ -6,17 +6,15 @@ use serde::{Deserialize, Serialize};
 use shoal_membership::NodeId;
 use shoal_policy::{
     Stamp,
-    cache::{
-        RangeRequest, RequestDirectives, Requester, Variant, Vary, fields,
-        normalise_accept_encoding,
-    },
+    cache::{RangeRequest, RequestDirectives, Requester, Vary, fields, normalise_accept_encoding},
     crowd::ClientId,
     invalidation::{Bar, OwnWrites},
 };
 use shoal_storage::{Key, VariantId};
 
-use super::record::Record;
+use super::{own_fields::HEAD_ONLY, peer::VariantSelector, record::Record};
 use crate::{
+    base::codec::Fields,
     message::interim::InterimSender,
     site::{PathRules, SiteRef},
 };
@@ -131,8 +129,17 @@ impl CacheRequest {
 
     /// Whether an entry is for requests like this one (RFC 9111 §3.5, §4.1).
     pub(crate) fn selects(&self, record: &Record, variant: VariantId) -> bool {
-        record.vary.selects(Variant(variant.0), &self.headers)
+        record.suits(variant, &self.headers, self.method == Method::HEAD, &self.rules)
             && (record.meta.freshness.public || !self.headers.contains_key(header::AUTHORIZATION))
+    }
+
+    /// Asks a peer for an entry that [`Self::selects`].
+    pub(crate) fn selector(&self) -> VariantSelector {
+        let mut fields = Fields::pack(&self.headers);
+        if self.method == Method::HEAD {
+            fields = fields.with(&[(HEAD_ONLY.as_ref(), b"")]);
+        }
+        VariantSelector::For(fields)
     }
 
     /// The fields with which to fetch the whole response, on behalf of all clients.

@@ -4,7 +4,7 @@ use http::Response;
 use serde::{Deserialize, Serialize};
 use shoal_policy::{Stamp, invalidation::Fingerprint};
 
-use super::record::Record;
+use super::record::{Record, Version};
 use crate::{
     base::metrics::Tier,
     message::{body::Body, cache_status::Outcome, error::HttpError},
@@ -22,7 +22,13 @@ pub(crate) struct CacheResponse {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Basis<T> {
     /// An entry with this time of request and these tags.
-    Entry { requested: T, tags: Vec<Fingerprint> },
+    Entry {
+        requested: T,
+        tags: Vec<Fingerprint>,
+        /// On the wire it follows the reply, and an earlier release does not send it.
+        #[serde(skip)]
+        version: Option<Version>,
+    },
     /// A response that could not be shared, as others for this key probably cannot.
     Unshareable,
     /// A response to this very request, or an error.
@@ -46,14 +52,24 @@ impl CacheResponse {
 
 impl Basis<Stamp> {
     pub(crate) fn of(record: &Record) -> Self {
-        Self::Entry { requested: record.requested, tags: record.meta.tags.clone() }
+        let version = Some(record.version());
+        Self::Entry { requested: record.requested, tags: record.meta.tags.clone(), version }
     }
 }
 
 impl<T> Basis<T> {
+    pub(crate) fn version(&self) -> Option<Version> {
+        match self {
+            Self::Entry { version, .. } => *version,
+            Self::Unshareable | Self::Passing => None,
+        }
+    }
+
     pub(crate) fn map<U>(self, convert: impl FnOnce(T) -> U) -> Basis<U> {
         match self {
-            Self::Entry { requested, tags } => Basis::Entry { requested: convert(requested), tags },
+            Self::Entry { requested, tags, version } => {
+                Basis::Entry { requested: convert(requested), tags, version }
+            }
             Self::Unshareable => Basis::Unshareable,
             Self::Passing => Basis::Passing,
         }

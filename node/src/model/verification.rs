@@ -71,6 +71,9 @@ impl DigestCheck {
         if record.is_verified() {
             return Self::Passed(Verified { has_matched_digest: true });
         }
+        if record.is_head_only {
+            return Self::none();
+        }
         // The rules take longer to work out than this, and few paths name a digest.
         match NamedDigest::in_target(target).and_then(|_| record.rules(settings)) {
             Some(rules) => Self::new(&rules, target, record.status),

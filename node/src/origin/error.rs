@@ -30,6 +30,10 @@ pub(crate) enum OriginError {
     Timeout(Duration),
     #[error("the origin's token service failed: {reason}")]
     Token { reason: String, retry_after: Option<Duration> },
+    #[error("the S3 server refuses the site's settings: {0}")]
+    Bucket(String),
+    #[error("cannot list the folder: {0}")]
+    Listing(String),
     #[error("the origin redirects more than {0} times")]
     TooManyRedirects(usize),
     #[error("the origin used the transfer coding {0:?}, which it was not offered")]

@@ -10,8 +10,12 @@ use http::{
 
 use crate::message::url::below;
 
-/// In failover order, and never empty.
-pub(crate) struct OriginUrls(Vec<OriginUrl>);
+pub(crate) struct OriginUrls {
+    /// In failover order, and never empty.
+    urls: Vec<OriginUrl>,
+    /// The one URL is that of a bucket, or of a folder in one.
+    pub(crate) is_bucket: bool,
+}
 
 #[derive(Clone)]
 pub(super) struct OriginUrl {
@@ -24,11 +28,16 @@ pub(super) struct OriginUrl {
 impl OriginUrls {
     pub(crate) fn parse(urls: &[String]) -> Result<Self> {
         ensure!(!urls.is_empty(), "it has no origin; set `origins`, or give --origin URL");
-        urls.iter().map(|url| OriginUrl::parse(url)).collect::<Result<_>>().map(Self)
+        let urls = urls.iter().map(|url| OriginUrl::parse(url)).collect::<Result<_>>()?;
+        Ok(Self { urls, is_bucket: false })
+    }
+
+    pub(super) fn of_bucket(url: &str) -> Result<Self> {
+        Ok(Self { urls: vec![OriginUrl::parse(url)?], is_bucket: true })
     }
 
     pub(super) fn iter(&self) -> impl Iterator<Item = &OriginUrl> {
-        self.0.iter()
+        self.urls.iter()
     }
 
     /// Whether one of them has a path, out of which a request must not climb.
@@ -48,7 +57,7 @@ impl OriginUrls {
 
     /// The URL of `target` at the first origin.
     pub(crate) fn uri(&self, target: &str) -> Option<Uri> {
-        self.0.first()?.uri(target)
+        self.urls.first()?.uri(target)
     }
 }
 
@@ -78,8 +87,12 @@ impl OriginUrl {
         uri.path_and_query([&self.base, target].concat()).build().ok()
     }
 
+    pub(super) fn has_tls(&self) -> bool {
+        self.scheme == Scheme::HTTPS
+    }
+
     pub(super) fn is_at(&self, authority: &str) -> bool {
-        let default_port = if self.scheme == Scheme::HTTPS { ":443" } else { ":80" };
+        let default_port = if self.has_tls() { ":443" } else { ":80" };
         let own = self.authority.as_str().trim_end_matches(default_port);
         own.eq_ignore_ascii_case(authority.trim_end_matches(default_port))
     }

@@ -7,7 +7,10 @@ use shoal_policy::{Age, Stamp, invalidation::Bar};
 
 use super::{Caller, PeerServer};
 use crate::{
-    base::{codec::Fields, metrics::Tier},
+    base::{
+        codec::{Appended, Fields},
+        metrics::Tier,
+    },
     cache::Hit,
     cluster::{FIRST_CREDIT, IssuedTicket},
     message::{
@@ -31,11 +34,13 @@ impl Caller {
         let response = match cache.try_hit(&request) {
             // Crowds are counted only for larger ones.
             Some(Hit::Verbatim(hit)) if hit.body().len() <= FIRST_CREDIT => {
+                let basis = hit.basis();
                 let reply = FetchReply {
                     status: hit.status().as_u16(),
                     fields: hit.fields(name),
                     tier: hit.tier,
-                    basis: hit.basis().map(to_age),
+                    version: Appended(basis.version()),
+                    basis: basis.map(to_age),
                     body: ReplyBody::Inline(hit.body().clone()),
                 };
                 return self.answer(reply).await;
@@ -74,6 +79,7 @@ impl Caller {
             status: head.status.as_u16(),
             fields,
             tier,
+            version: Appended(basis.version()),
             basis: basis.map(to_age),
             body: announced,
         })
@@ -159,5 +165,6 @@ fn interim_reply(interim: &Interim) -> FetchReply {
         tier: Tier::Origin,
         basis: Basis::Passing,
         body: ReplyBody::Inline(Bytes::new()),
+        version: Appended(None),
     }
 }

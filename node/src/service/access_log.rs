@@ -113,6 +113,8 @@ impl AccessLog {
                 head.uri.path_and_query().map(|target| target.as_str()).unwrap_or_default();
             let host =
                 head.uri.authority().map_or(field(header::HOST), |host| host.as_str().as_bytes());
+            // Without a login, which a client may put before it.
+            let host = host.rsplit(|&byte| byte == b'@').next().unwrap_or_default();
             let texts =
                 [target.as_bytes(), host, field(header::REFERER), field(header::USER_AGENT)];
             Box::new(Line {

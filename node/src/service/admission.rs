@@ -13,6 +13,8 @@ use crate::{
 pub(crate) struct AdmissionControl {
     connections: AtomicU32,
     waiting: AtomicU32,
+    /// Connections that are open only to hear that they are refused.
+    refused: AtomicU32,
     /// The most connections that leave file descriptors for the disk and the origins.
     pub(crate) affordable: u32,
 }
@@ -25,6 +27,7 @@ impl AdmissionControl {
         Self {
             connections: 0.into(),
             waiting: 0.into(),
+            refused: 0.into(),
             affordable: descriptors.client_connections,
         }
     }
@@ -52,6 +55,10 @@ impl AdmissionControl {
         )
     }
 
+    pub(crate) fn admit_refusal(&'static self) -> Option<AdmissionSlot> {
+        AdmissionSlot::try_take(&self.refused, self.affordable / 16)
+    }
+
     pub(crate) fn admit_waiter(&'static self, limits: &Limits) -> Result<AdmissionSlot, HttpError> {
         let most = limits.waiting_requests.get();
         AdmissionSlot::take(&self.waiting, most).ok_or_else(|| busy("waiting_requests", most))
@@ -69,12 +76,17 @@ impl AdmissionSlot {
     }
 
     fn take(count: &'static AtomicU32, most: u32) -> Option<Self> {
+        let slot = Self::try_take(count, most);
+        if slot.is_none() {
+            METRICS.refused.add(1);
+        }
+        slot
+    }
+
+    fn try_take(count: &'static AtomicU32, most: u32) -> Option<Self> {
         let before = count.fetch_add(1, Relaxed);
         // Made in any case, so that dropping it takes the count back.
         let slot = Self(count);
-        if before >= most {
-            METRICS.refused.add(1);
-        }
         (before < most).then_some(slot)
     }
 }

@@ -65,10 +65,11 @@ impl RequestContext {
         // Clients do not take credentials to another host, and a proxy's client would come back to it.
         let is_bound = request.headers.contains_key(header::AUTHORIZATION)
             || request.headers.contains_key(header::COOKIE)
+            || self.has_own_login
             || self.public_url.by_proxy;
         request.method == Method::GET
             && request.rules.redirect
-            && !self.filters.change_the_body()
+            && !self.filters.are_on()
             && !self.was_redirected
             && !is_exempt
             && !is_bound

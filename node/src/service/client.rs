@@ -45,7 +45,7 @@ impl Client {
         let mut nearest = self.ip;
         let mut named: Vec<_> = fields::members(request, &X_FORWARDED_FOR).collect();
         while Network::any_contains(trusted, nearest)
-            && let Some(Ok(further)) = named.pop().map(|ip| String::from_utf8_lossy(ip).parse())
+            && let Some(Some(further)) = named.pop().map(forwarded_address)
         {
             nearest = further;
         }
@@ -66,4 +66,11 @@ impl Client {
         let all: Vec<_> = all.map(HeaderValue::as_bytes).collect();
         HeaderValue::from_bytes(&all.join(&b", "[..])).ok()
     }
+}
+
+/// Some proxies add the port.
+fn forwarded_address(member: &[u8]) -> Option<IpAddr> {
+    let text = str::from_utf8(member).ok()?;
+    let address = text.parse().or_else(|_| text.parse().map(|at: SocketAddr| at.ip()));
+    address.ok().map(|address| address.to_canonical())
 }

@@ -1,13 +1,13 @@
 //! Checking a request's head, finding its site, and leaving the fields that all clients may share.
 
 use bytes::Bytes;
-use http::{HeaderValue, Method, StatusCode, header, request::Parts};
+use http::{HeaderName, HeaderValue, Method, StatusCode, header, request::Parts};
 use shoal_policy::{cache::fields, invalidation::take_cookie};
 
 use super::{
     Service, TargetForm,
     client::{Client, X_FORWARDED_FOR},
-    filters::{Filters, needs_plain_body},
+    filters::Filters,
     pass::wants_websocket,
     public_url::PublicUrl,
 };
@@ -24,11 +24,14 @@ use crate::{
 const MAX_HOPS: usize = 8;
 
 /// A request whose site is known.
+#[derive(Clone)]
 pub(super) struct RequestContext {
     pub(super) request: CacheRequest,
     pub(super) public_url: PublicUrl,
     pub(super) filters: Filters,
     pub(super) was_redirected: bool,
+    /// Its site has logins, and it has the one that it needs. Another node would ask for that again.
+    pub(super) has_own_login: bool,
     /// The target before the rules for its query were applied, if they changed it.
     pub(super) raw_target: Option<String>,
     is_clean: bool,
@@ -72,7 +75,7 @@ impl RequestContext {
             target = settings.link_keys.open(site, &target)?.into();
         }
         let rules = site.rules_for(&target);
-        let filters = Filters::of(&rules);
+        let filters = Filters::of(&rules, &head.headers);
         let canonical = rules.canonical(&target).into_owned();
         let raw_target = (canonical != target).then(|| target.into_owned());
         let key = site.key(host_text, &canonical, &[]);
@@ -89,12 +92,27 @@ impl RequestContext {
         if let Some(cookie) = cookie {
             request.own_writes = service.invalidator.read_cookie(settings, &cookie, arrived);
         }
-        Ok(Self { request, public_url, filters, was_redirected, raw_target, is_clean: false })
+        Ok(Self {
+            request,
+            public_url,
+            filters,
+            was_redirected,
+            has_own_login: false,
+            raw_target,
+            is_clean: false,
+        })
     }
 
     pub(super) fn is_in_a_loop(&self) -> bool {
         let hops = fields::members(&self.request.headers, &header::VIA).filter(|via| VIA == **via);
         hops.count() >= MAX_HOPS
+    }
+
+    /// Whether it changes nothing at the origin.
+    pub(super) fn is_read(&self) -> bool {
+        let CacheRequest { method, rules, .. } = &self.request;
+        let post_is_read = rules.cache_queries || rules.post_is_read;
+        method.is_safe() || method == "QUERY" || (method == Method::POST && post_is_read)
     }
 
     /// Why a read must not use the cache, if it must not.
@@ -104,16 +122,24 @@ impl RequestContext {
         if rules.bypass || (rules.cookies == Cookies::Bypass && has(header::COOKIE)) {
             return Some(ForwardReason::Bypass);
         }
-        // RFC 9111 §4.3.2: these conditions are not for a cache to evaluate.
-        let is_for_origin = |name| matches!(name, &header::IF_MATCH | &header::IF_UNMODIFIED_SINCE);
-        (headers.keys().any(is_for_origin) || wants_websocket(headers))
+        (headers.keys().any(|name| self.is_for_origin(name)) || wants_websocket(headers))
             .then_some(ForwardReason::Request)
+    }
+
+    /// Whether only the origin may refuse a request for this field: see `shared_first`.
+    pub(super) fn is_for_origin(&self, name: &HeaderName) -> bool {
+        match *name {
+            header::IF_MATCH | header::IF_UNMODIFIED_SINCE => true,
+            header::AUTHORIZATION => self.request.rules.try_anonymous,
+            _ => false,
+        }
     }
 
     /// Whether the fields, as they are, might choose another variant than they would once cleaned.
     pub(super) fn needs_cleaning(&self) -> bool {
         let CacheRequest { rules, headers, .. } = &self.request;
-        needs_plain_body(rules, &self.filters)
+        rules.codings_to_fetch().is_some()
+            || rules.accept_forms.is_some()
             || (rules.cookies == Cookies::Strip && headers.contains_key(header::COOKIE))
             || headers.keys().any(|name| fields::is_unkeyed(name.as_str()))
     }
@@ -129,12 +155,10 @@ impl RequestContext {
         fields::remove_where(headers, |name| match name {
             "host" | "expect" | "content-length" => true,
             "cookie" => rules.cookies == Cookies::Strip,
-            "range" => self.filters.change_the_body(),
+            "range" => self.filters.are_on(),
             name => fields::is_unkeyed(name),
         });
-        if needs_plain_body(rules, &self.filters) {
-            headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
-        }
+        rules.negotiate(headers);
         headers.extend(site.pass_host.then(|| (header::HOST, self.public_url.host.clone())));
         headers.extend(chain.map(|chain| (X_FORWARDED_FOR, chain)));
     }

@@ -4,52 +4,64 @@
 //! [`Service::handle`] is the one entry. It may assume that the front end has enforced its limits on
 //! the head. This is the edge at which an outcome becomes a member of `Cache-Status`.
 
+mod access;
 mod access_log;
 mod admission;
 mod audience;
 mod client;
+mod client_limits;
 mod context;
 mod delivery;
 mod filters;
+mod other_forms;
 mod pac;
 mod pass;
 mod public_url;
 mod purge;
+mod reply;
+mod shared_first;
 
 use std::sync::Arc;
 
+pub(crate) use access::Passwords;
+use access::{Verdict, as_registry, deny};
 pub(crate) use access_log::AccessLog;
 pub(crate) use admission::AdmissionControl;
 pub(crate) use client::Client;
+pub(crate) use client_limits::ClientLimits;
 use context::RequestContext;
 pub(crate) use delivery::Delivery;
-pub(crate) use filters::{Filters, needs_plain_body};
+pub(crate) use filters::FilteredBodies;
 use futures_util::future::BoxFuture;
-use http::{HeaderValue, Response, StatusCode, request::Parts};
+use http::{HeaderValue, StatusCode, request::Parts};
 use pass::PassThrough;
-use public_url::PublicUrl;
+pub(crate) use reply::{ClientResponse, Pending, Reply};
 
 use crate::{
-    base::{clock::Clock, lifecycle::Lifecycle, metrics::Tier},
-    cache::{Cache, Hit, Verbatim},
+    base::{clock::Clock, lifecycle::Lifecycle},
+    cache::{Cache, Hit},
     cluster::Cluster,
     crowd::Crowds,
     invalidation::Invalidator,
     message::{
         body::Body,
         cache_status::{CacheName, ForwardReason, Outcome},
+        content::own_response,
         error::HttpError,
         interim::{self, InterimReceiver},
     },
     model::CacheResponse,
     origin::OriginError,
-    site::{LiveSettings, Settings, SiteRef},
+    site::{LiveSettings, Settings},
 };
 
 pub(crate) struct Service {
     /// This node in `Cache-Status`.
     pub(crate) name: CacheName,
     pub(crate) admission: AdmissionControl,
+    pub(crate) client_limits: ClientLimits,
+    pub(crate) passwords: Passwords,
+    pub(crate) filtered: FilteredBodies,
     pub(crate) access_log: AccessLog,
     pub(crate) cache: &'static Cache,
     pub(crate) crowds: &'static Crowds,
@@ -77,35 +89,15 @@ pub(crate) enum TargetForm {
     Absolute,
 }
 
-pub(crate) enum Reply {
-    /// A hit that a front end may send straight from its stored form.
-    Verbatim(Verbatim),
-    Now(ClientResponse),
-    Later(Pending),
-}
-
-pub(crate) struct Pending {
-    pub(crate) response: BoxFuture<'static, ClientResponse>,
-    /// What the origin sends before its final response.
-    pub(crate) interims: InterimReceiver,
-}
-
-/// A response that is ready for the wire.
-pub(crate) struct ClientResponse {
-    pub(crate) message: Response<Body>,
-    pub(crate) tier: Tier,
-}
-
 impl Service {
     /// A hit that needs no waiting is answered here and now.
     pub(crate) fn handle(&'static self, client: &Arc<Client>, request: ClientRequest) -> Reply {
         // The flag is set before the peers are told. So if it is clear, every purge that has been
         // answered by now was sent here too.
         if self.lifecycle.is_stopping() {
-            let response = Box::pin(self.handle_while_stopping(client.clone(), request));
-            return Reply::Later(Pending { response, interims: InterimReceiver::default() });
+            return Reply::later(self.handle_while_stopping(client.clone(), request));
         }
-        self.route(client, request)
+        self.handle_within_limits(client, request)
     }
 
     /// Peers send no marks to a node that has left, but its open connections still bring requests.
@@ -115,28 +107,80 @@ impl Service {
         request: ClientRequest,
     ) -> ClientResponse {
         self.invalidator.pull_marks().await;
-        match self.route(&client, request) {
-            Reply::Verbatim(hit) => self.finish(hit.into_response()),
-            Reply::Now(response) => response,
-            Reply::Later(pending) => pending.response.await,
+        self.handle_within_limits(&client, request).into_response(self).await
+    }
+
+    fn handle_within_limits(&'static self, client: &Arc<Client>, request: ClientRequest) -> Reply {
+        let settings = self.settings.load();
+        let limits = &settings.config.limits;
+        if limits.client_rate.is_none() && limits.client_bandwidth.is_none() {
+            return self.route(&settings, client, request);
+        }
+        let address = client.address(&settings, &request.head.headers);
+        let meter = match self.client_limits.admit_request(limits, address, self.clock.now()) {
+            Ok(meter) => meter,
+            Err(error) => return self.reject(error),
+        };
+        let reply = self.route(&settings, client, request);
+        match limits.client_bandwidth {
+            Some(rate) => reply.map_body(self, move |body| meter.pace(body, rate, self.clock)),
+            None => reply,
         }
     }
 
-    fn route(&'static self, client: &Arc<Client>, request: ClientRequest) -> Reply {
-        let settings = self.settings.load();
+    /// Finds the site, and whether the client may use it.
+    fn route(
+        &'static self,
+        settings: &Arc<Settings>,
+        client: &Arc<Client>,
+        request: ClientRequest,
+    ) -> Reply {
         let ClientRequest { mut head, body, host, form } = request;
-        if let Some(script) = self.proxy_script(&settings, client, &head) {
+        if let Some(script) = self.proxy_script(settings, client, &head) {
             return Reply::Now(self.finish(CacheResponse::own(script, Outcome::NotProxied)));
         }
-        let mut context = match RequestContext::new(self, &settings, client, &mut head, host, form)
-        {
+        let mut context = match RequestContext::new(self, settings, client, &mut head, host, form) {
             Ok(context) => context,
             Err(error) => return self.reject(error),
         };
-        let is_plain_read = context.request.is_get_or_head()
+        let check = match self.check_access(settings, client, &mut context) {
+            Verdict::Granted => return self.serve(settings, client, head, body, context),
+            Verdict::Denied(denial) => return Reply::Now(self.finish(deny(denial, &context))),
+            Verdict::Unknown(check) => check,
+        };
+        let slot = match self.admission.admit_waiter(&settings.config.limits) {
+            Ok(slot) => slot,
+            Err(error) => return self.reject(error),
+        };
+        let settings = settings.clone();
+        let client = client.clone();
+        Reply::later(async move {
+            match slot.during(self.await_access(&settings, &client, &mut context, check)).await {
+                Some(refusal) => self.finish(refusal),
+                None => {
+                    self.serve(&settings, &client, head, body, context).into_response(self).await
+                }
+            }
+        })
+    }
+
+    fn serve(
+        &'static self,
+        settings: &Arc<Settings>,
+        client: &Arc<Client>,
+        head: Parts,
+        body: Body,
+        mut context: RequestContext,
+    ) -> Reply {
+        let request = &context.request;
+        if request.site.answers_ping && request.target == "/v2/" && request.is_get_or_head() {
+            let pong = as_registry(own_response("application/json", "{}"));
+            return Reply::Now(self.finish(CacheResponse::own(pong, Outcome::NotProxied)));
+        }
+        let is_plain_read = request.is_get_or_head()
             && body.left() == Some(0)
             && context.reason_to_pass().is_none();
-        if is_plain_read && let Some(reply) = self.try_hit(&settings, client, &mut context) {
+        if is_plain_read && let Some(reply) = self.try_hit(settings, client, &mut context) {
             return reply;
         }
         if context.is_in_a_loop() {
@@ -154,9 +198,9 @@ impl Service {
             (context.request.interim, interims) = interim::channel();
         }
         let response: BoxFuture<'static, _> = if is_plain_read {
-            Box::pin(slot.during(self.read(&settings, client, &head, context)))
+            Box::pin(slot.during(self.read(settings, client, &head, context)))
         } else {
-            let settings = arc_swap::Guard::into_inner(settings);
+            let settings = settings.clone();
             Box::pin(slot.during(self.handle_other(settings, client.clone(), head, body, context)))
         };
         Reply::Later(Pending { response, interims })
@@ -175,7 +219,7 @@ impl Service {
     }
 
     fn try_hit(
-        &self,
+        &'static self,
         settings: &Settings,
         client: &Client,
         context: &mut RequestContext,
@@ -186,16 +230,21 @@ impl Service {
         let RequestContext { request, public_url, filters, .. } = &*context;
         let client_id = || context.client_id(settings, client);
         Some(match self.cache.try_hit(request)? {
-            Hit::Verbatim(hit) if !filters.change_the_body() => {
+            Hit::Verbatim(hit) if !filters.are_on() => {
                 if hit.status() == StatusCode::OK {
                     self.crowds.count_whole_hit(request, hit.body().len() as u64, client_id);
                 }
                 Reply::Verbatim(hit)
             }
             hit => {
-                let response = hit.into_response();
+                let mut response = hit.into_response();
                 self.crowds.count_hit(request, &response, client_id);
-                Reply::Now(self.present(response, &request.site, public_url, filters))
+                match self.filter(&mut response, request, public_url, filters) {
+                    None => Reply::Now(self.finish(response)),
+                    Some(job) => Reply::later(async move {
+                        self.finish(self.filtered.apply(job, response).await)
+                    }),
+                }
             }
         })
     }
@@ -213,8 +262,11 @@ impl Service {
         let RequestContext { request, public_url, filters, .. } = context;
         let request = Arc::new(request);
         async move {
-            let response = self.cache.get(request.clone()).await;
-            self.present(response, &request.site, &public_url, &filters)
+            let mut response = self.cache.get(request.clone()).await;
+            if request.rules.accept_forms.is_some() {
+                response = Box::pin(self.or_other_form(&request, response)).await;
+            }
+            self.present(response, &request, &public_url, &filters).await
         }
     }
 
@@ -236,7 +288,7 @@ impl Service {
         }
         let rules = &context.request.rules;
         let may_be_query = rules.cache_queries && matches!(head.method.as_str(), "POST" | "QUERY");
-        let is_read = may_be_query || head.method.is_safe() || head.method == "QUERY";
+        let is_read = context.is_read();
         let reason = match context.reason_to_pass() {
             None if may_be_query => match body.gather(rules.max_query_size).await {
                 Ok(Ok(query)) => {
@@ -258,30 +310,16 @@ impl Service {
             Some(reason) if body.left() == Some(0) => reason,
             _ => ForwardReason::Bypass,
         };
+        let shared = match reason {
+            ForwardReason::Request => self.try_shared(&settings, &client, &head, &context).await,
+            _ => None,
+        };
         let may_upgrade = head.version == http::Version::HTTP_11;
-        let response = self
-            .pass(
-                &settings,
-                &client,
-                &mut context,
-                PassThrough { body, reason, is_read, may_upgrade },
-            )
-            .await;
-        self.present(response, &context.request.site, &context.public_url, &context.filters)
-    }
-
-    /// Fits a response to the URL by which its client reached Shoal.
-    fn present(
-        &self,
-        mut response: CacheResponse,
-        site: &SiteRef,
-        public_url: &PublicUrl,
-        filters: &Filters,
-    ) -> ClientResponse {
-        // A redirect to a peer names no origin, though the two may share a host.
-        if !public_url.by_proxy && response.tier != Tier::Shoal {
-            filters.apply(&mut response.message, || public_url.links(site, &self.settings.load()));
-        }
-        self.finish(response)
+        let pass = PassThrough { body, reason, is_read, may_upgrade };
+        let response = match shared {
+            Some(response) => response,
+            None => self.pass(&settings, &client, &mut context, pass).await,
+        };
+        self.present(response, &context.request, &context.public_url, &context.filters).await
     }
 }

@@ -55,6 +55,8 @@ impl Service {
         let request = context.request.clone();
         let host = context.public_url.host.clone();
         let target = context.raw_target.clone().unwrap_or_else(|| request.target.clone());
+        // The site's credentials are for reading, unless Shoal itself has let a writer in.
+        let may_log_in = is_read || context.has_own_login;
         let exchange = async move {
             let fetch = OriginRequest {
                 method: request.method.clone(),
@@ -62,6 +64,7 @@ impl Service {
                 headers,
                 body,
                 is_read,
+                may_log_in,
                 stale_after: None,
                 interim: request.interim.clone(),
             };
@@ -138,6 +141,18 @@ fn forwarded_fields(
     let chain = client.forwarded_for(settings, &context.request.headers);
     let mut headers = std::mem::take(&mut context.request.headers);
     fields::remove_hop_by_hop(&mut headers);
+    if context.is_read() && (context.has_own_login || context.request.site.has_credentials) {
+        // A reader must not be able to write with the site's credentials.
+        fields::remove_where(&mut headers, |name| {
+            let name = name.replace('_', "-");
+            name.starts_with("x-http-method") || name == "x-method-override"
+        });
+    }
+    if context.filters.are_on() {
+        // A coding that Shoal cannot undo would leave the links as they are.
+        let codings = context.filters.codings_to_pass_on();
+        headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static(codings));
+    }
     let is_trusted = client.is_trusted(settings);
     fields::remove_where(&mut headers, |name| {
         let claims_a_source = name.replace('_', "-").starts_with("x-forwarded-")

@@ -4,6 +4,7 @@ use http::HeaderValue;
 
 use crate::site::{Links, Settings, SiteRef};
 
+#[derive(Clone)]
 pub(super) struct PublicUrl {
     /// The client used TLS, if need be as a trusted proxy reports it.
     pub(super) is_secure: bool,

@@ -3,20 +3,27 @@
 //! A link to another host becomes `/_shoal/MAC/SCHEME/HOST/…`. The MAC shows that one of the site's
 //! own indexes named that host, so clients cannot use such paths to reach any other.
 
-use std::borrow::Cow;
+use std::{borrow::Cow, sync::Arc};
 
-use http::{HeaderMap, HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
 use percent_encoding::percent_decode_str;
 
-use super::{Site, routing::SiteRef};
+use super::{
+    Site,
+    issued_links::{IssuedLink, IssuedLinks},
+    routing::SiteRef,
+};
 use crate::message::{
     error::HttpError,
-    url::{LINKED, escape, split_url},
+    url::{LINKED, escape, resolve, split_url},
 };
 
-/// The first signs, and all are accepted.
 #[derive(Clone)]
-pub(crate) struct LinkKeys(pub(crate) Vec<[u8; 32]>);
+pub(crate) struct LinkKeys {
+    /// The first signs, and all are accepted.
+    pub(crate) keys: Vec<[u8; 32]>,
+    pub(crate) issued: Arc<IssuedLinks>,
+}
 
 impl LinkKeys {
     /// Checks a linked target, and returns it without its MAC, which is no part of its key.
@@ -29,12 +36,36 @@ impl LinkKeys {
         let path = next();
         // pip escapes the colon before a port.
         let host = &*percent_decode_str(host).decode_utf8_lossy();
-        let signed = self.0.iter().any(|key| mac == Ok(sign(key, site, scheme, host)));
-        if signed && site.links_to(host) {
+        if mac.is_ok_and(|mac| self.accepts(mac, site, scheme, host)) && site.links_to(host) {
             Ok(format!("{LINKED}{scheme}/{host}/{path}"))
         } else {
             Err(HttpError::new(StatusCode::FORBIDDEN, "no index of this site links there"))
         }
+    }
+
+    /// A link that is in use is remembered too, since an earlier release may have issued it.
+    fn accepts(&self, mac: u128, site: &Site, scheme: &str, host: &str) -> bool {
+        let link = issued_link(mac, site, scheme, host);
+        if self.keys.iter().any(|key| mac == sign(key, site, scheme, host)) {
+            self.issued.add(link);
+            return true;
+        }
+        self.issued.contains(&link)
+    }
+
+    fn issue(&self, site: &Site, scheme: &str, host: &str) -> Option<u128> {
+        let mac = sign(self.keys.first()?, site, scheme, host);
+        self.issued.add(issued_link(mac, site, scheme, host));
+        Some(mac)
+    }
+}
+
+fn issued_link(mac: u128, site: &Site, scheme: &str, host: &str) -> IssuedLink {
+    IssuedLink {
+        site: site.name.clone(),
+        scheme: scheme.to_owned(),
+        host: host.to_owned(),
+        digest: blake3::hash(&mac.to_le_bytes()).to_hex().to_string(),
     }
 }
 
@@ -49,6 +80,14 @@ impl Site {
     fn links_to(&self, host: &str) -> bool {
         self.link_hosts.contains(host)
     }
+}
+
+/// Where an index lies at its origin, for the links that are relative to it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct PageUrl {
+    pub(crate) url: Uri,
+    /// A redirect has led there, so the client takes it to lie elsewhere.
+    pub(crate) has_moved: bool,
 }
 
 /// The URLs that one client should be given.
@@ -70,16 +109,51 @@ impl Links {
         }
     }
 
-    /// Shoal's URL for a link in an index, if it should have one.
-    pub(crate) fn link(&self, url: &str) -> Option<String> {
+    /// Points the `Link` to the next page of a listing at Shoal.
+    pub(crate) fn relocate_pages(&self, headers: &mut HeaderMap) {
+        let relocated = |line: &HeaderValue| {
+            let mut parts = line.to_str().ok()?.split('<');
+            let mut text = parts.next()?.to_owned();
+            for part in parts {
+                let (url, rest) = part.split_once('>')?;
+                text += &format!("<{}>{rest}", self.own(url).as_deref().unwrap_or(url));
+            }
+            HeaderValue::try_from(text).ok()
+        };
+        if let header::Entry::Occupied(mut lines) = headers.entry(header::LINK) {
+            for line in lines.iter_mut() {
+                *line = relocated(line).unwrap_or_else(|| line.clone());
+            }
+        }
+    }
+
+    /// What a link in the index at `page` becomes, if it must change.
+    pub(crate) fn link(&self, link: &str, page: &PageUrl) -> Option<String> {
+        let has_scheme = link.split(['/', '?', '#']).next()?.contains(':');
+        if has_scheme || (link.starts_with('/') && !page.has_moved) {
+            return self.through_shoal(link);
+        }
+        let (reference, fragment) = link.split_at(link.find('#').unwrap_or(link.len()));
+        if reference.is_empty() || !(page.has_moved || reference.starts_with("../")) {
+            return None;
+        }
+        let url = format!("{}{fragment}", resolve(&page.url, &escape(reference.as_bytes()))?);
+        // The client resolves it rightly itself, unless it climbs out of the origin's path.
+        if !page.has_moved && self.own(&url).is_some() {
+            return None;
+        }
+        self.through_shoal(&url).or(page.has_moved.then_some(url))
+    }
+
+    fn through_shoal(&self, url: &str) -> Option<String> {
         self.own(url).or_else(|| {
             let url = self.absolute(url)?;
-            let (scheme, host, path) = split_url(&url)?;
-            let mac = sign(self.keys.0.first()?, &self.site, scheme, host);
+            let (scheme, host, path) =
+                split_url(&url).filter(|(_, host, _)| self.site.links_to(host))?;
+            let mac = self.keys.issue(&self.site, scheme, host)?;
             let base = &self.base;
             let prefix = self.site.mount();
-            (self.site.links_to(host))
-                .then(|| format!("{base}{prefix}{LINKED}{mac:032x}/{scheme}/{host}{path}"))
+            Some(format!("{base}{prefix}{LINKED}{mac:032x}/{scheme}/{host}{path}"))
         })
     }
 

@@ -2,9 +2,13 @@
 //!
 //! All of it is immutable. A reload builds it anew, and requests in flight keep the old one.
 
+mod access;
 mod digest;
+mod issued_links;
 mod links;
+mod logins;
 mod pattern;
+mod registries;
 mod routing;
 mod rules;
 mod settings;
@@ -12,21 +16,24 @@ mod tls;
 
 use std::sync::Arc;
 
+pub(crate) use access::Access;
 use anyhow::{Context, Result, ensure};
 pub(crate) use digest::NamedDigest;
-pub(crate) use links::Links;
+pub(crate) use issued_links::{IssuedLink, IssuedLinks};
+pub(crate) use links::{Links, PageUrl};
+pub(crate) use logins::{Login, LoginFile, PasswordHash};
 pub(crate) use routing::{Destination, SiteRef};
-pub(crate) use rules::PathRules;
 use rules::RuleSet;
-pub(crate) use settings::{CheckedConfig, LiveSettings, Settings};
+pub(crate) use rules::{Edits, PathRules};
+pub(crate) use settings::{CheckedConfig, LiveSettings, Settings, SettingsId};
 use shoal_membership::Slot;
 use shoal_policy::invalidation::{Conflicts, WriteRule};
 use shoal_storage::Key;
 
 use crate::{
-    base::config::{Config, SiteConfig},
+    base::config::{Config, Preset, SiteConfig},
     message::hosts::Hosts,
-    origin::{Origin, OriginHealth, OriginUrls, open_origin},
+    origin::{Origin, OriginHealth, OriginUrls, linked_url, open_origin},
 };
 
 pub(crate) struct Site {
@@ -35,9 +42,17 @@ pub(crate) struct Site {
     pub(crate) origin_urls: OriginUrls,
     /// The reads that each kind of write invalidates.
     pub(crate) conflicts: Conflicts,
+    pub(crate) preset: Option<Preset>,
+    /// `None` if anybody may use the site.
+    pub(crate) access: Option<Access>,
+    pub(crate) has_credentials: bool,
+    /// Shoal answers the request by which a registry's clients learn how to log in.
+    pub(crate) answers_ping: bool,
     pub(crate) pass_host: bool,
     pub(crate) pass_informational: bool,
     hosts: Hosts,
+    /// In lower case.
+    registries: Vec<String>,
     link_hosts: Hosts,
     /// Empty, or a path without its last slash.
     prefix: String,
@@ -69,10 +84,18 @@ impl Site {
             same: &write.invalidates,
             whole: &write.invalidates_all,
         });
-        let origin_urls = OriginUrls::parse(&site.origins)?;
+        let (origin, origin_urls) = open_origin(name, site, &config.limits, known)?;
+        let access = Access::of(site)?;
+        let has_logins = access.as_ref().is_some_and(Access::has_logins);
         Ok(Self {
             name: name.to_owned(),
-            origin: open_origin(name, &origin_urls, site, &config.limits, known)?,
+            origin,
+            preset: site.preset,
+            access,
+            has_credentials: site.credentials_file.is_some() || origin_urls.is_bucket,
+            answers_ping: site.preset == Some(Preset::Oci)
+                && (site.token_exchange == Some(true) || has_logins),
+            registries: registries::listed_by(site)?,
             origin_urls,
             conflicts: Conflicts::new(&site.reads, &writes.collect::<Vec<_>>())?,
             pass_host: site.pass_host,
@@ -88,6 +111,14 @@ impl Site {
 
     pub(crate) fn rules_for(&self, target: &str) -> PathRules {
         self.rules.for_target(target)
+    }
+
+    /// The URL at the first origin, or on the host that a rewritten link names.
+    pub(crate) fn url_of(&self, target: &str) -> Option<http::Uri> {
+        match linked_url(target) {
+            Some(url) => url.ok(),
+            None => self.origin_urls.uri(target),
+        }
     }
 
     /// What clients put before a target.

@@ -5,21 +5,27 @@ use std::{borrow::Cow, cmp::Reverse, sync::Arc};
 use anyhow::{Context, Result};
 use http::StatusCode;
 
-use super::{Site, prefix_of};
+use super::{LoginFile, Site, prefix_of, registries};
 use crate::{
     base::{
-        config::Config,
+        config::{Config, SiteConfig},
         stripe::{STRIPES, stripe},
     },
     message::{
         error::HttpError,
-        url::{below, path_of},
+        url::{below, climbs, path_of, plain_path, without_dot_segments},
     },
     origin::OriginHealth,
 };
 
-/// In the order in which they are tried: those with hosts first, then by the longest prefix.
-pub(crate) struct Sites([Vec<SiteRef>; STRIPES]);
+pub(crate) struct Sites {
+    /// In the order in which they are tried: those with hosts first, then by the longest prefix.
+    sites: [Vec<SiteRef>; STRIPES],
+    /// Whether any site has a file of logins, lists registries, or restricts access under a prefix.
+    pub(crate) has_logins: bool,
+    has_registries: bool,
+    has_guarded_prefix: bool,
+}
 
 /// Every request counts a reference to its site, so each thread has a count of its own.
 #[derive(Clone)]
@@ -42,16 +48,11 @@ impl Sites {
     pub(crate) fn new(config: &Config, earlier: &[SiteRef]) -> Result<Self> {
         let mut sites = Vec::new();
         for (name, site) in &config.sites {
-            let twin =
-                config.sites.iter().take_while(|(other, _)| *other != name).find(|(_, other)| {
-                    let any_host = site.hosts.is_empty() && other.hosts.is_empty();
-                    prefix_of(other) == prefix_of(site)
-                        && (any_host || site.hosts.iter().any(|host| other.hosts.contains(host)))
-                });
-            if let Some((twin, _)) = twin {
+            let mut before = config.sites.iter().take_while(|(other, _)| *other != name);
+            if let Some((twin, _)) = before.find(|(_, other)| take_same_requests(site, other)) {
                 anyhow::bail!(
                     "the sites {twin:?} and {name:?} take the same requests; \
-                     give them different hosts or prefixes"
+                     give them different hosts, prefixes or registries"
                 );
             }
             let earlier = earlier.iter().find(|earlier| earlier.name == *name);
@@ -63,15 +64,25 @@ impl Sites {
         let has_wildcard =
             |site: &Site| config.sites[&site.name].hosts.iter().any(|h| h.contains('*'));
         sites.sort_by_key(|site| {
-            (site.hosts.is_empty(), has_wildcard(site), Reverse(site.prefix.len()))
+            let length = Reverse(site.prefix.len());
+            (site.hosts.is_empty(), has_wildcard(site), length, !site.registries.is_empty())
         });
         let refs =
             |_| sites.iter().map(|site| SiteRef(Arc::new(CacheLine(site.clone())))).collect();
-        Ok(Self(std::array::from_fn(refs)))
+        Ok(Self {
+            sites: std::array::from_fn(refs),
+            has_logins: sites.iter().any(|site| site.login_files().next().is_some()),
+            has_registries: sites.iter().any(|site| !site.registries.is_empty()),
+            has_guarded_prefix: sites.iter().any(|it| it.access.is_some() && !it.prefix.is_empty()),
+        })
     }
 
     pub(crate) fn all(&self) -> &[SiteRef] {
-        &self.0[stripe()]
+        &self.sites[stripe()]
+    }
+
+    pub(crate) fn login_files(&self) -> impl Iterator<Item = &LoginFile> {
+        self.all().iter().flat_map(|site| site.login_files())
     }
 
     pub(crate) fn named(&self, name: &str) -> Option<&SiteRef> {
@@ -95,15 +106,56 @@ impl Sites {
         &self,
         to: Destination<'a>,
     ) -> Result<(&SiteRef, Cow<'a, str>), HttpError> {
-        let (site, target) = (self.all().iter())
-            .find_map(|site| Some((site, site.target_for(to)?)))
-            .ok_or_else(|| self.error_for(to))?;
+        let mut found = self.first_for(to);
+        if self.has_registries {
+            found = registries::choose(self.all(), to, found)?;
+        }
+        let (site, target) = found.ok_or_else(|| self.error_for(to))?;
+        if self.has_guarded_prefix && self.evades_a_guard(site, to) {
+            return Err(HttpError::bad_request("the path is another spelling of a restricted one"));
+        }
         let confined =
             !site.prefix.is_empty() || !site.rules.is_empty() || site.origin_urls.has_base();
-        if confined && has_dot_segment(path_of(&target)) {
-            return Err(HttpError::new(StatusCode::BAD_REQUEST, "the path has a . or .. segment"));
+        if confined && climbs(path_of(&target)) {
+            return Err(HttpError::bad_request("the path has a .. segment"));
         }
-        Ok((site, target))
+        // In a bucket, a dot is a part of the key.
+        let keeps_dots = !confined || site.origin_urls.is_bucket;
+        Ok((site, if keeps_dots { target } else { without_dot_segments(target) }))
+    }
+
+    fn first_for<'a>(&self, to: Destination<'a>) -> Option<(&SiteRef, Cow<'a, str>)> {
+        self.all().iter().find_map(|site| Some((site, site.target_for(to)?)))
+    }
+
+    /// Whether an origin that `site` shares with a restricted site might take the path for that one's.
+    fn evades_a_guard(&self, site: &Site, to: Destination<'_>) -> bool {
+        let plain = plain_path(to.target);
+        let mut segments = Vec::new();
+        for segment in plain.split(['/', '\\']).filter_map(|segment| segment.split(';').next()) {
+            match segment {
+                "" | "." => {}
+                ".." => drop(segments.pop()),
+                _ => segments.push(segment),
+            }
+        }
+        let resolved = format!("/{}", segments.join("/"));
+        let rerouted = self.first_for(Destination { target: &resolved, ..to });
+        let is_under = |site: &Site| below(&site.prefix, &resolved).is_some();
+        // A proxy's client names the origin's own URL, which any site with that origin may take.
+        let has_better_claim = |other: &Site| {
+            to.by_proxy
+                && other.origin_urls.target_of(to.host, &resolved).is_some()
+                && (!is_under(site) || other.prefix.len() > site.prefix.len())
+        };
+        self.all().iter().any(|other| {
+            let is_rerouted = rerouted.as_ref().is_some_and(|(first, _)| first.name == other.name);
+            let is_guarded = other.access.is_some() && !other.prefix.is_empty();
+            is_guarded
+                && other.prefix != site.prefix
+                && is_under(other)
+                && (is_rerouted || has_better_claim(other))
+        })
     }
 
     fn error_for(&self, to: Destination<'_>) -> HttpError {
@@ -126,11 +178,15 @@ impl std::ops::Deref for SiteRef {
 }
 
 impl Site {
+    fn login_files(&self) -> impl Iterator<Item = &LoginFile> {
+        self.access.iter().flat_map(|access| access.login_files())
+    }
+
     fn answers_for(&self, to: Destination<'_>) -> bool {
         (self.hosts.is_empty() && !to.by_proxy) || self.hosts.contains(to.host)
     }
 
-    fn target_for<'a>(&self, to: Destination<'a>) -> Option<Cow<'a, str>> {
+    pub(super) fn target_for<'a>(&self, to: Destination<'a>) -> Option<Cow<'a, str>> {
         let under_prefix = below(&self.prefix, to.target).filter(|_| self.answers_for(to));
         match under_prefix {
             Some(rest) if self.strip_prefix => Some(rest),
@@ -141,8 +197,10 @@ impl Site {
     }
 }
 
-/// Whether an origin might resolve the path to one outside the place that it seems to name.
-fn has_dot_segment(path: &str) -> bool {
-    let path = percent_encoding::percent_decode_str(path).decode_utf8_lossy();
-    path.split(['/', '\\']).any(|segment| matches!(segment.split(';').next(), Some("." | "..")))
+fn take_same_requests(a: &SiteConfig, b: &SiteConfig) -> bool {
+    let overlap = |a: &[String], b: &[String]| {
+        (a.is_empty() && b.is_empty()) || a.iter().any(|name| b.contains(name))
+    };
+    let [first, second] = [a, b].map(|site| site.registries.as_deref().unwrap_or_default());
+    prefix_of(a) == prefix_of(b) && overlap(&a.hosts, &b.hosts) && overlap(first, second)
 }

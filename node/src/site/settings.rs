@@ -1,6 +1,6 @@
 //! The configuration together with all that is read or derived from it: sites, TLS and keys.
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
 use anyhow::Result;
 use arc_swap::ArcSwap;
@@ -9,6 +9,7 @@ use shoal_membership::{ClusterKey, Keys};
 use shoal_policy::invalidation::CookieKey;
 
 use super::{
+    issued_links::IssuedLinks,
     links::LinkKeys,
     routing::{SiteRef, Sites},
     tls::tls_config,
@@ -27,7 +28,14 @@ pub(crate) struct Settings {
     secrets: Vec<Secret>,
     pub(crate) cookie_keys: Vec<CookieKey>,
     pub(crate) link_keys: LinkKeys,
+    pub(crate) id: SettingsId,
+    /// A digest of what must be the same on every node.
+    pub(crate) sites_digest: String,
 }
+
+/// Tells the settings before a reload from those after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct SettingsId(u64);
 
 /// Settings of which all but the node's own secret has been read and checked.
 pub(crate) struct CheckedConfig {
@@ -57,11 +65,16 @@ impl CheckedConfig {
         })
     }
 
-    pub(crate) fn with_secret(self, secret: Secret) -> Settings {
+    pub(crate) fn with_secret(self, secret: Secret, issued: Arc<IssuedLinks>) -> Settings {
         let secrets: Vec<_> = std::iter::once(secret).chain(self.also_accepted).collect();
         Settings {
             cookie_keys: secrets.iter().map(|s| CookieKey(s.derive("write cookie"))).collect(),
-            link_keys: LinkKeys(secrets.iter().map(|s| s.derive("links")).collect()),
+            link_keys: LinkKeys {
+                keys: secrets.iter().map(|s| s.derive("links")).collect(),
+                issued,
+            },
+            id: SettingsId(rand::random()),
+            sites_digest: sites_digest(&self.config),
             secrets,
             config: self.config,
             sites: self.sites,
@@ -87,17 +100,11 @@ impl Settings {
                 && self.secrets.iter().any(|secret| secret.accepts_token(token.trim_ascii()))
         })
     }
+}
 
-    /// A digest of what must be the same on every node.
-    pub(crate) fn sites_digest(&self) -> String {
-        let mut sites = self.config.sites.clone();
-        for site in sites.values_mut() {
-            site.ca_file = None;
-            site.credentials_file = None;
-            site.proxy = None;
-            site.no_proxy = None;
-        }
-        let json = serde_json::to_vec(&(sites, self.config.cache.set_cookie)).unwrap_or_default();
-        blake3::hash(&json).to_hex()[..12].to_owned()
-    }
+fn sites_digest(config: &Config) -> String {
+    let sites: BTreeMap<_, _> =
+        config.sites.iter().map(|(name, site)| (name, site.for_digest())).collect();
+    let json = serde_json::to_vec(&(sites, config.cache.set_cookie)).unwrap_or_default();
+    blake3::hash(&json).to_hex()[..12].to_owned()
 }

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use httpdate::fmt_http_date;
 use shoal_testnet::*;
 
-use crate::stage::{Folder, Machine, sha256};
+use crate::stage::{Folder, Machine, Mirror, Story, Upstream, sha256};
 
 const SUITE: &str = "/debian/dists/stable";
 const INDEX: &str = "main/binary-amd64";
@@ -34,6 +34,40 @@ async fn it_follows_the_redirect_to_a_large_package() -> Result<()> {
     }
     assert!(cluster.total("shoal_redirects").await? >= 1.0);
     assert_eq!(archive.fetches_under("/pool/"), 1);
+    Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs apt"]
+async fn it_logs_in_to_a_mirror_and_to_a_proxy() -> Result<()> {
+    let mut archive = Archive::start(true).await?;
+    let herring = archive.publish("herring").await?;
+    let upstream = Upstream::before(archive.origin.addr, archive).await?;
+    let story = Story { preset: "apt", upstream: &upstream, package: "/pool/" };
+    let as_mirror =
+        async |it: &Mirror| Apt::new(&it.url_with_login(), "DIRECT")?.fetch(&herring).await;
+    story.with_login(&as_mirror).await?;
+    let as_proxy = async |it: &Mirror| {
+        Apt::new(&upstream.origin.url, &it.url_with_login())?.fetch(&herring).await
+    };
+    story.with_login(&as_proxy).await
+}
+
+#[tokio::test]
+#[ignore = "needs apt"]
+async fn a_flat_repository_works() -> Result<()> {
+    let mut archive = Archive::start(false).await?;
+    let herring = archive.publish("herring").await?;
+    let index = archive.stanzas[0].replace("pool/", "./pool/");
+    archive.files.write("debian/Packages", index)?;
+    let cluster = Cluster::before(&archive.origin).flag("--preset", "apt").start(1).await?;
+    let node = cluster.node(0);
+    let apt = Apt::new(&node.url(""), "DIRECT")?;
+    apt.0
+        .home
+        .write("etc/apt/sources.list", format!("deb [trusted=yes] {} ./", node.url("/debian")))?;
+    apt.fetch(&herring).await?;
+    assert_eq!(node.get("/debian/./../secret").await?.status, 400);
     Ok(())
 }
 

@@ -1,4 +1,5 @@
-//! huggingface_hub, with a Hub that redirects to its own cache for text and to a CDN for weights.
+//! huggingface_hub, logged in and with Xet on, with a Hub
+//! that redirects to its own cache for text and to a CDN for weights.
 
 use serde_json::json;
 use shoal_testnet::*;
@@ -99,7 +100,7 @@ impl Hub {
     async fn expect_download(&self, node: &Node, call: &str) -> Result<()> {
         let mut machine = Machine::new()?;
         machine.set("HF_ENDPOINT", node.url(""));
-        machine.set("HF_HUB_DISABLE_XET", "1");
+        machine.set("HF_TOKEN", format!("hf_of_{}", node.name));
         machine.set("HF_HUB_DISABLE_TELEMETRY", "1");
         let script = format!(
             "import os, huggingface_hub as hub\n\
@@ -143,6 +144,11 @@ fn answer(seen: &Seen, files: &Folder, cdn: &Bucket) -> Result<Reply> {
         [_, _, "resolve", _, CONFIG] => {
             Reply::redirect(307, format!("/api/resolve-cache/models/{REPO}/{commit}/{CONFIG}"))
                 .header("x-linked-etag", format!("\"{config_id}\""))
+        }
+        [_, _, "resolve", _, WEIGHTS]
+            if seen.header("accept").is_some_and(|it| it.contains("xet")) =>
+        {
+            json(json!({"hash": xet_hash})).header("x-xet-hash", xet_hash)
         }
         [_, _, "resolve", _, WEIGHTS] => Reply::redirect(302, cdn.sign(&format!("/{WEIGHTS}")))
             .header("x-linked-etag", format!("\"{weights}\""))

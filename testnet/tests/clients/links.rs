@@ -1,6 +1,7 @@
 //! Links to other hosts: they lead through Shoal, and open no way to anywhere else.
 
 use anyhow::Context;
+use shoal_api::Secret;
 use shoal_testnet::*;
 
 #[tokio::test]
@@ -50,6 +51,53 @@ async fn a_link_to_a_path_outside_the_origins_own_leads_through_shoal() -> Resul
     assert!(link.starts_with(&cluster.node(0).url("/_shoal/")), "{link}");
     Call::new("GET", &link).await?;
     assert_eq!(index.last().path, "/files/a.whl");
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_link_outlives_its_secret_on_every_node_and_on_a_new_one() -> Result<()> {
+    let linked = file_host().await?;
+    let index = pages_that_link_to(format!("{}/a.whl", linked.url)).await?;
+    let mut cluster = Cluster::before(&index).flag("--preset", "pypi").start(2).await?;
+    let link = link_on(cluster.node(0), "/simple/a/").await?;
+    let path = link.replace(&cluster.node(0).url(""), "");
+    let is_saved = async || Ok(cluster.node(1).data_dir.join("links.json").exists());
+    eventually("the other node has saved it", is_saved).await?;
+
+    for node in cluster.nodes() {
+        node.stop().await?;
+    }
+    std::fs::write(&cluster.node(0).secret_file, Secret::generate().expose())?;
+    cluster.node(1).start().await?;
+    cluster.grow(1).await?;
+    for node in &cluster.nodes()[1..] {
+        eventually("the link works", async || Ok(node.get(&path).await?.text() == "/a.whl"))
+            .await?;
+        assert_eq!(node.get(&path.replace("/http/", "/https/")).await?.status, 403);
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn relative_links_are_resolved_where_the_index_really_lies() -> Result<()> {
+    let index = Origin::start(async |seen| match seen.path.as_str() {
+        "/simple/moved/" => Reply::redirect(302, "/root/pypi/simple/moved/?session=1"),
+        path if path.ends_with(".whl") => Reply::text(path),
+        _ => Reply::text("<a href=\"../../f/a.whl#sha256=0\">a</a>")
+            .header("content-type", "text/html"),
+    })
+    .await?;
+    for (base, page, wheel) in
+        [("", "/simple/moved/", "/root/pypi/f/a.whl"), ("/simple", "/a/", "/f/a.whl")]
+    {
+        let plan = Cluster::plan().flag("--origin", format!("{}{base}", index.url));
+        let cluster = plan.flag("--preset", "pypi").site("follow_redirects", "*").start(2).await?;
+        for node in cluster.nodes() {
+            let link = link_on(node, page).await?;
+            assert!(link.starts_with(&node.url("/")) && link.ends_with("#sha256=0"), "{link}");
+            assert_eq!(Call::new("GET", &link).await?.text(), wheel);
+        }
+    }
     Ok(())
 }
 

@@ -6,13 +6,20 @@
 
 mod apt;
 mod cargo;
+mod conda;
 mod digests;
+mod dnf;
 mod examples;
+mod go;
 mod huggingface;
 mod links;
+mod maven;
 mod npm;
 mod oci;
 mod pip;
+mod pypiserver;
 mod redirects;
+mod s3;
 mod stage;
 mod tokens;
+mod verdaccio;

@@ -40,6 +40,23 @@ async fn a_new_release_is_seen_at_once() -> Result<()> {
     Ok(())
 }
 
+#[tokio::test]
+async fn an_audit_is_a_read_and_gets_the_sites_credentials() -> Result<()> {
+    let files = Folder::new()?;
+    files.write("credentials", "Bearer upstream")?;
+    files.write("readers", "Bearer reader")?;
+    let origin = Origin::start(async |seen| Reply::bytes(seen.body)).await?;
+    let plan = Cluster::before(&origin).flag("--preset", "npm");
+    let plan = plan.site("credentials_file", files.path("credentials"));
+    let cluster = plan.site("readers_file", files.path("readers")).start(1).await?;
+    let post = |path| cluster.node(0).request("POST", path).bearer("reader").body("{}");
+
+    assert_eq!(post("/-/npm/v1/security/advisories/bulk").await?.text(), "{}");
+    assert_eq!(origin.last().header("authorization"), Some("Bearer upstream"));
+    assert_eq!(post("/-/npm/v1/tokens").await?.status, 403);
+    Ok(())
+}
+
 async fn installed_version(node: &Node) -> Result<String> {
     let mut machine = Machine::new()?;
     machine.set("npm_config_globalconfig", machine.home.path("no-npmrc"));

@@ -93,6 +93,38 @@ impl Index {
 
     /// Builds a wheel, makes it the project's only release, and returns its name.
     async fn publish(&self, name: &str, version: &str, needs: Option<&str>) -> Result<String> {
+        let Wheel { name: wheel, content, metadata } = Wheel::build(name, version, needs).await?;
+        let path = format!("/packages/{wheel}");
+        self.files.write(&path, &content)?;
+        self.files.write(&format!("{path}.metadata"), &metadata)?;
+
+        let url = format!("{}{path}", self.file_host.url);
+        let hash = sha256(content);
+        let metadata_hash = sha256(metadata);
+        let html = format!(
+            r#"<!DOCTYPE html><a href="{url}#sha256={hash}"
+               data-core-metadata="sha256={metadata_hash}">{wheel}</a>"#
+        );
+        let file = json!({
+            "filename": wheel, "url": url, "hashes": {"sha256": hash},
+            "core-metadata": {"sha256": metadata_hash},
+        });
+        let json = json!({"meta": {"api-version": "1.0"}, "name": name, "files": [file]});
+        self.files.write(&format!("simple/{name}/index.html"), html)?;
+        self.files.write(&format!("simple/{name}/index.json"), json.to_string())?;
+        Ok(wheel)
+    }
+}
+
+pub(crate) struct Wheel {
+    pub(crate) name: String,
+    pub(crate) content: Vec<u8>,
+    metadata: String,
+}
+
+impl Wheel {
+    /// Of one module, which has a `VERSION` and imports what it `needs`.
+    pub(crate) async fn build(name: &str, version: &str, needs: Option<&str>) -> Result<Self> {
         let builder = Machine::new()?;
         let info = format!("{name}-{version}.dist-info");
         let module = format!("{name}.py");
@@ -115,25 +147,6 @@ impl Index {
         }
         builder.run(python()?, &["-m", "zipfile", "--create", &wheel, &module, &info]).await?;
 
-        let path = format!("/packages/{wheel}");
-        let content = builder.home.read(&wheel)?;
-        self.files.write(&path, &content)?;
-        self.files.write(&format!("{path}.metadata"), &metadata)?;
-
-        let url = format!("{}{path}", self.file_host.url);
-        let hash = sha256(content);
-        let metadata_hash = sha256(metadata);
-        let html = format!(
-            r#"<!DOCTYPE html><a href="{url}#sha256={hash}"
-               data-core-metadata="sha256={metadata_hash}">{wheel}</a>"#
-        );
-        let file = json!({
-            "filename": wheel, "url": url, "hashes": {"sha256": hash},
-            "core-metadata": {"sha256": metadata_hash},
-        });
-        let json = json!({"meta": {"api-version": "1.0"}, "name": name, "files": [file]});
-        self.files.write(&format!("simple/{name}/index.html"), html)?;
-        self.files.write(&format!("simple/{name}/index.json"), json.to_string())?;
-        Ok(wheel)
+        Ok(Self { content: builder.home.read(&wheel)?, name: wheel, metadata })
     }
 }

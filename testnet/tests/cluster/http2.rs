@@ -21,10 +21,10 @@ const PATIENCE: Duration = Duration::from_secs(40);
 const PREFACE: &[u8] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n\0\0\0\x04\0\0\0\0\0";
 const GOAWAY: &str = "\0\0\x08\x07\0\0\0\0\0";
 
-struct Connection(SendRequest<Bytes>);
+pub(crate) struct Connection(SendRequest<Bytes>);
 
 impl Connection {
-    async fn to(node: &Node) -> Result<Self> {
+    pub(crate) async fn to(node: &Node) -> Result<Self> {
         let mut builder = h2::client::Builder::new();
         builder.initial_connection_window_size(1 << 30);
         let (sender, driver) = builder.handshake(TcpStream::connect(node.at.http).await?).await?;
@@ -47,7 +47,7 @@ impl Connection {
     }
 
     /// The request ends with a DATA frame, even if that is empty.
-    async fn ask(
+    pub(crate) async fn ask(
         &mut self,
         method: &str,
         path: &str,

@@ -1,7 +1,10 @@
 //! Stories about real clusters. One binary, because each takes seconds to link.
 
+mod access;
 mod bad_replies;
 mod bulk;
+mod client_limits;
+mod compression;
 mod copies;
 mod copy_budget;
 mod crowds;
@@ -12,6 +15,7 @@ mod egress;
 mod failover;
 mod fills;
 mod front_door;
+mod heads;
 mod http1;
 mod http2;
 mod limits;
@@ -26,9 +30,11 @@ mod privacy;
 mod proxy;
 mod purges;
 mod ranges;
+mod registries;
 mod reloading;
 mod resizing;
 mod routing;
+mod shared_first;
 mod sites;
 mod slow_paths;
 mod tools;

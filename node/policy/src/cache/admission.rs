@@ -10,7 +10,8 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
     CacheRules, Freshness, ReplyKind, Requester, Unstorable, can_be_package,
-    directives::ResponseDirectives, judge, storing::stated_lifetime,
+    directives::ResponseDirectives,
+    storing::{judge_by, stated_lifetime},
 };
 
 /// Raised whenever [`admit`] changes its mind, so that stored responses are judged anew.
@@ -24,6 +25,8 @@ pub struct StorageRules {
     pub is_mirror: bool,
     /// The path names the body's digest, which is better evidence than the body's looks.
     pub has_digest: bool,
+    /// A body that matches that digest is stored although it is marked `private`.
+    pub ignore_private: bool,
 }
 
 /// Tells one set of [`StorageRules`] from another.
@@ -100,6 +103,7 @@ impl StorageRules {
         } = self.cache;
         let number = |span: Duration| span.as_secs() ^ (u64::from(span.subsec_nanos()) << 34);
         let switches = [immutable, ignore_no_store, self.is_mirror, self.has_digest];
+        let ignore_private = u64::from(self.ignore_private) << u32::BITS;
         let words = [
             EDITION,
             ttl.map_or(u64::MAX, number),
@@ -110,7 +114,7 @@ impl StorageRules {
             number(stale_if_error),
             number(stale_if_unreachable),
             set_cookie as u64,
-            u32::from_le_bytes(switches.map(u8::from)).into(),
+            u64::from(u32::from_le_bytes(switches.map(u8::from))) | ignore_private,
         ];
         RulesId(xxh3_64(words.map(u64::to_le_bytes).as_flattened()))
     }
@@ -172,7 +176,14 @@ pub fn admit(
         return Err(NotStored::NotAPackage);
     }
 
-    let mut freshness = judge(reply.requester, reply.status, reply.headers, &rules.cache, now)
+    let mut directives = ResponseDirectives::parse(reply.headers);
+    // A body that matches its digest was not made for one client. But it may be for only some.
+    let is_for_anybody = rules.has_digest && reply.requester == Requester::default();
+    if rules.ignore_private && is_for_anybody && kind == ReplyKind::Success && directives.private {
+        directives = ResponseDirectives::default();
+    }
+    let OriginReply { requester, status, headers, .. } = *reply;
+    let mut freshness = judge_by(directives, requester, status, headers, &rules.cache, now)
         .map_err(NotStored::Forbidden)?;
     let is_error = !displaces(reply.status, reply.headers, rules);
     if is_error && (rules.is_mirror || reply.had_range || reply.has_incumbent) {

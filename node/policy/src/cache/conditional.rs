@@ -53,6 +53,18 @@ pub fn is_not_modified(request: &HeaderMap, status: StatusCode, stored: &HeaderM
     changed.or_else(|| fields::date(stored, &header::DATE)).is_some_and(|changed| changed <= since)
 }
 
+/// Whether a response meets the request's `If-Match`, or else its `If-Unmodified-Since` (§13.2.2).
+pub fn preconditions_hold(request: &HeaderMap, response: &HeaderMap) -> bool {
+    if request.contains_key(header::IF_MATCH) {
+        let current = response.get(header::ETAG).map(HeaderValue::as_bytes);
+        let current = current.filter(|tag| !tag.starts_with(b"W/"));
+        return fields::members(request, &header::IF_MATCH)
+            .any(|tag| tag == b"*" || Some(tag) == current);
+    }
+    let Some(since) = fields::date(request, &header::IF_UNMODIFIED_SINCE) else { return true };
+    fields::date(response, &header::LAST_MODIFIED).is_some_and(|changed| changed <= since)
+}
+
 /// Whether `If-Range`, if there is one, names the stored response.
 pub fn range_applies(request: &HeaderMap, stored: &HeaderMap) -> bool {
     let Some(condition) = request.get(header::IF_RANGE) else { return true };

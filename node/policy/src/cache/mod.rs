@@ -5,6 +5,7 @@ mod conditional;
 mod directives;
 pub mod fields;
 mod freshness;
+mod negotiation;
 mod package;
 mod range;
 mod reply;
@@ -17,10 +18,11 @@ pub use admission::{
 };
 pub use conditional::{
     StrongValidator, ask_if_changed, describes_same, is_not_modified, not_modified_fields,
-    range_applies, remove_content_fields, updated_fields,
+    preconditions_hold, range_applies, remove_content_fields, updated_fields,
 };
 pub use directives::{RequestDirectives, is_private};
 pub use freshness::{Failure, Freshness, Usable, initial_age};
+pub use negotiation::{AcceptedCodings, Coding, choose_form};
 pub use package::{can_be_package, is_labelled_page, is_mislabelled_as_page};
 pub use range::{ContentRange, RangeRequest, RangeSpec};
 pub use reply::{

@@ -4,16 +4,21 @@ use http::{HeaderMap, header};
 
 /// Files with these endings are never text.
 const ARCHIVES: &[&str] = &[
+    ".aar",
     ".bz2",
     ".ckpt",
+    ".conda",
     ".crate",
     ".ddeb",
     ".deb",
+    ".drpm",
+    ".ear",
     ".egg",
     ".exe",
     ".gguf",
     ".gz",
     ".h5",
+    ".jar",
     ".msi",
     ".onnx",
     ".parquet",
@@ -23,6 +28,7 @@ const ARCHIVES: &[&str] = &[
     ".tar",
     ".tgz",
     ".udeb",
+    ".war",
     ".whl",
     ".xz",
     ".zip",
@@ -53,6 +59,27 @@ pub fn can_be_package(path: &str, headers: &HeaderMap, start: Option<&[u8]>) -> 
     let is_other_text = (is_one_of(ARCHIVES) && (is_data_or_empty || kind.starts_with("text/")))
         || (is_one_of(DESCRIPTIONS) && is_data_or_empty);
     !(is_labelled_page(headers) || opens_as_page(start) || is_other_text)
+        && opens_as_named(path, start)
+}
+
+/// Whether a text file of Maven or Go begins as its name promises.
+fn opens_as_named(path: &str, start: &[u8]) -> bool {
+    let text = start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(start).trim_ascii_start();
+    let is_module_file = path.contains("/@v/");
+    let opens_with = |openings: &[&str]| openings.iter().any(|it| text.starts_with(it.as_bytes()));
+    match path.rsplit('.').next().unwrap_or_default() {
+        "pom" => opens_with(&["<"]) || text.contains(&0),
+        "module" => opens_with(&["{"]),
+        "info" if is_module_file => opens_with(&["{"]),
+        "mod" if is_module_file => {
+            opens_with(&["module", "//", "go", "require", "replace", "exclude", "retract", "tool"])
+        }
+        // Some tools put the file's name before its checksum.
+        "md5" | "sha1" | "sha256" | "sha512" => {
+            text.split(|byte| !byte.is_ascii_hexdigit()).any(|digits| digits.len() >= 32)
+        }
+        _ => true,
+    }
 }
 
 /// Whether a response is labelled HTML, and its body shows that it is not.

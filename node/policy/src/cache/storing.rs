@@ -83,7 +83,17 @@ pub fn judge(
     rules: &CacheRules,
     now: SystemTime,
 ) -> Result<Freshness, Unstorable> {
-    let directives = ResponseDirectives::parse(headers);
+    judge_by(ResponseDirectives::parse(headers), requester, status, headers, rules, now)
+}
+
+pub(super) fn judge_by(
+    directives: ResponseDirectives,
+    requester: Requester,
+    status: StatusCode,
+    headers: &HeaderMap,
+    rules: &CacheRules,
+    now: SystemTime,
+) -> Result<Freshness, Unstorable> {
     let public = directives.public || directives.s_maxage.is_some() || directives.must_revalidate;
     check_shareable(status, headers, &directives, rules)?;
     if requester.authorized && !public {

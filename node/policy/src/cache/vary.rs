@@ -22,6 +22,15 @@ pub struct Variant(pub [u8; 16]);
 /// From here on, a variant's bytes stand for `Accept-Language` alone.
 const LANGUAGE: usize = 10;
 
+impl Variant {
+    /// The variant of the answer to a `HEAD`, from that of a `GET`, and back. No `GET` selects it,
+    /// not even on a release that knows nothing of such entries.
+    pub fn for_head(mut self) -> Self {
+        self.0[0] ^= 1;
+        self
+    }
+}
+
 impl Vary {
     /// `None` if no request can match: the field holds `*`, or something that is no field name.
     pub fn of(response: &HeaderMap) -> Option<Self> {
@@ -78,6 +87,22 @@ impl Vary {
             || (wanted.0[..LANGUAGE] == stored.0[..LANGUAGE]
                 && self.language.as_ref().is_some_and(is_favourite))
     }
+
+    /// The same for a response without a coding, whatever `Accept-Encoding` it was fetched with.
+    pub fn selects_in_any_coding(&self, stored: Variant, request: &HeaderMap) -> bool {
+        if !self.names.contains(&header::ACCEPT_ENCODING) {
+            return self.selects(stored, request);
+        }
+        let mut request = request.clone();
+        (0..1 << CODINGS.len()).any(|subset| {
+            let codings = CODINGS.iter().enumerate().filter(|(n, _)| subset >> n & 1 == 1);
+            request.remove(header::ACCEPT_ENCODING);
+            for (_, coding) in codings {
+                request.append(header::ACCEPT_ENCODING, HeaderValue::from_static(coding));
+            }
+            self.selects(stored, &request)
+        })
+    }
 }
 
 /// The language with a greater weight than every other (RFC 9110 §12.5.4).
@@ -90,7 +115,7 @@ fn favourite_language(request: &HeaderMap) -> Option<&[u8]> {
 }
 
 /// The members of a field, each with its weight (RFC 9110 §12.4.2). A malformed one counts as 0.
-fn weighted<'a>(
+pub(super) fn weighted<'a>(
     request: &'a HeaderMap,
     name: &HeaderName,
 ) -> impl Iterator<Item = (&'a [u8], f32)> + use<'a> {

@@ -119,7 +119,7 @@ prop_compose! {
             ignore_no_store: switches[1],
             ..CacheRules::default()
         };
-        StorageRules { cache, is_mirror: switches[2], has_digest: false }
+        StorageRules { cache, is_mirror: switches[2], ..StorageRules::default() }
     }
 }
 

@@ -20,7 +20,8 @@ pub struct Flags {
     /// Cache this origin, as one site named "default" that takes every request
     #[arg(long, value_name = "URL")]
     origin: Option<String>,
-    /// Apply the rules for a registry to that site: apt, pypi, npm, cargo, oci or huggingface
+    /// Apply the rules for a registry to that site: apt, pypi, npm, cargo, oci, huggingface, maven,
+    /// go, rpm or conda
     #[arg(long, value_name = "NAME")]
     preset: Option<String>,
     /// The node's name in shoalctl and in Cache-Status [default: the host name]

@@ -17,7 +17,7 @@ use shoal_membership::{MAX_LABEL, MAX_URL};
 use shoal_policy::crowd::Sizing;
 pub(crate) use site::{Rule, SiteConfig};
 pub(crate) use values::{
-    AccessFormat, BulkPath, Cookies, LogFormat, LogLevel, Network, Query, ReadYourWrites,
+    AccessFormat, BulkPath, Cookies, LogFormat, LogLevel, Network, Preset, Query, ReadYourWrites,
 };
 
 const MIN_DISK: ByteSize = ByteSize(4 << 20);
@@ -129,6 +129,10 @@ impl Limits {
             (64..=65_000).contains(&self.url_length.0),
             "limits.url_length must be from 64 to 65000 bytes"
         );
+        ensure!(
+            self.client_bandwidth.is_none_or(|rate| rate.0 >= 1000),
+            "limits.client_bandwidth must be at least 1kB/s"
+        );
         let timeouts =
             [self.header_timeout, self.body_timeout, self.idle_timeout, self.stream_timeout];
         ensure!(
@@ -188,7 +192,7 @@ mod tests {
 
     #[test]
     fn every_preset_loads() {
-        for preset in ["apt", "pypi", "npm", "cargo", "oci", "huggingface"] {
+        for preset in "apt pypi npm cargo oci huggingface maven go rpm conda".split(' ') {
             assert!(
                 !load("", &[], &["--preset", preset]).unwrap().sites["default"].rules.is_empty()
             );

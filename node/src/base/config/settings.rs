@@ -23,8 +23,8 @@ table! {
         /// The origin's URL. This is shorthand for one site, named `default`, that takes every
         /// request whatever its `Host`.
         origin: Option<String>,
-        /// The preset of the site that `origin` makes: `apt`, `pypi`, `npm`, `cargo`, `oci` or
-        /// `huggingface`.
+        /// The preset of the site that `origin` makes: `apt`, `pypi`, `npm`, `cargo`, `oci`,
+        /// `huggingface`, `maven`, `go`, `rpm` or `conda`.
         preset: Option<Preset>,
         /// The node's name in `shoalctl` and in `Cache-Status`. Defaults to the host name.
         name: Option<String>,
@@ -96,6 +96,9 @@ table! {
         stale_if_unreachable: Span = "1h",
         /// A larger body is passed to the client and is not stored. Defaults to 90% of the disk.
         max_object_size: Option<ByteSize>,
+        /// The maximum memory, beyond `memory_size`, for indexes that have been rewritten or
+        /// compressed. One that takes more than half of it is made again for each request.
+        filtered_size: ByteSize = "32MiB",
     }
 }
 
@@ -189,6 +192,17 @@ table! {
         /// The maximum number of requests that wait for the disk, a peer or an origin. Further ones
         /// get 503, but hits in memory are still served.
         waiting_requests: NonZeroU32 = 10000,
+        /// The maximum number of connections that one client has open at this node. Further ones get
+        /// 429. A client is an IPv4 address, or an IPv6 network of 64 bits.
+        client_connections: Option<NonZeroU32>,
+        /// The maximum number of requests a second from one client, all of which may come at once.
+        /// Further ones get 429.
+        client_rate: Option<NonZeroU32>,
+        /// The maximum rate at which this node sends bodies to one client, over all its connections.
+        client_bandwidth: Option<Bandwidth>,
+        /// The largest size to which a compressed index may inflate. A larger one gets 502, and so does
+        /// one that inflates beyond 8 MiB and to over 200 times its size.
+        inflated_size: ByteSize = "256MiB",
         /// The time that a client has for its TLS handshake, and for a request's headers from their
         /// first byte. Late headers get 408.
         header_timeout: Span = "15s",

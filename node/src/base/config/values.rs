@@ -99,7 +99,7 @@ choice!(BulkPath: Quic, Tcp);
 choice!(ReadYourWrites: Node, Client);
 choice!(Query: Keep, Sort, Ignore);
 choice!(Cookies: Pass, Strip, Bypass);
-choice!(Preset: Apt, Pypi, Npm, Cargo, Oci, Huggingface);
+choice!(Preset: Apt, Pypi, Npm, Cargo, Oci, Huggingface, Maven, Go, Rpm, Conda);
 choice!(AccessFormat: Combined, Json);
 choice!(LogFormat: Text, Json);
 choice!(LogLevel: Error, Warn, Info, Debug);

@@ -70,6 +70,12 @@ metrics! {
     responses: Counters<Class>,
     /// Requests and connections that were refused because of a limit.
     refused: Counter,
+    /// Requests that were refused for their address, or for want of a login that allows them.
+    denied: Counter,
+    /// Passwords that have been checked with bcrypt. The result of each is remembered.
+    password_checks: Counter,
+    /// Bodies that this node has rewritten, compressed or inflated. Sending one again does not count.
+    bodies_filtered: Counter,
     /// Client connections accepted.
     connections_opened: Counter,
     /// Client connections closed.

@@ -1,6 +1,6 @@
 //! Gathering what the decision to store a response needs to know, and making its record.
 
-use http::{HeaderMap, HeaderValue, StatusCode, header};
+use http::{HeaderMap, HeaderValue, Method, StatusCode, header};
 use shoal_policy::cache::{
     ContentRange, NotStored, OriginReply, ReplyKind, StrongValidator, displaces, is_labelled_page,
     is_mislabelled_as_page,
@@ -42,7 +42,9 @@ impl Fill {
         }
 
         let status = if part.is_some() { StatusCode::OK } else { response.status() };
-        let has_start = status.is_success() && part.is_none_or(|part| part.part.start == 0);
+        let has_start = status.is_success()
+            && request.method != Method::HEAD
+            && part.is_none_or(|part| part.part.start == 0);
         let start = if rules.expects_package() && has_start {
             response.body_mut().peek(SNIFFED).await
         } else {
@@ -84,7 +86,12 @@ impl Fill {
     /// Other variants count too. An error seldom has a `Vary`, and would then be chosen for them all.
     async fn has_incumbent(&self, stale: Option<&CachedVariant>) -> bool {
         let is_worth_keeping = |cached: &CachedVariant| {
-            displaces(cached.record.status, &cached.record.headers, &self.request.rules.storage)
+            !cached.record.is_head_only
+                && displaces(
+                    cached.record.status,
+                    &cached.record.headers,
+                    &self.request.rules.storage,
+                )
                 && self.cache.usable_as_copy(&cached.record).is_some()
         };
         stale.is_some_and(is_worth_keeping)

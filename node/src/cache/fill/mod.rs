@@ -5,6 +5,7 @@
 mod admission;
 mod decisions;
 mod failure;
+mod head;
 mod outcome;
 mod ranges;
 mod revalidation;
@@ -214,7 +215,7 @@ impl Fill {
         let Self { cache, request, .. } = self;
         let part = fetched.part();
         let (head, mut body) = fetched.response.into_parts();
-        let variant = request.variant(&record.vary);
+        let variant = record.variant_for(&request.headers);
         let check = DigestCheck::new(&request.rules, &request.target, record.status);
         // A small body usually comes with its head, and then there is no download for anybody to follow.
         if part.is_none()

@@ -26,19 +26,11 @@ impl Fill {
     ) -> Result<Filled, OriginError> {
         let request = &self.request;
         let part = fetched.part();
+        if let Some(old) = stale {
+            self.dispose_of(&old, &fetched, reason).await;
+        }
         let Fetched { mut response, timing, range } = fetched;
         let status = response.status();
-        if let Some(old) = stale {
-            let is_successor =
-                part.is_some() || displaces(status, response.headers(), &request.rules.storage);
-            let new =
-                Unstored { reason, status, is_successor, is_for_anybody: request.is_anonymous() };
-            match OldEntry::after(new, old.record.is_fresh(self.cache.settings, timing.requested)) {
-                OldEntry::Keep => {}
-                OldEntry::Remove => self.cache.remove(old.key, old.record.version()).await,
-                OldEntry::Withdraw => self.withdraw(&old, timing.requested).await,
-            }
-        }
         if part.is_some() && reason != NotStored::Request {
             self.cache.locks.note_unstored_range(request, timing.received);
         }
@@ -55,6 +47,26 @@ impl Fill {
             *response.body_mut() = check.guard(body).map_err(|_| OriginError::WrongDigest)?;
         }
         Ok(Filled::unshared(request, response, reason))
+    }
+
+    /// Deals with the entry before a response that brings no body to take its place.
+    pub(super) async fn dispose_of(
+        &self,
+        old: &CachedVariant,
+        fetched: &Fetched,
+        reason: NotStored,
+    ) {
+        let request = &self.request;
+        let status = fetched.response.status();
+        let requested = fetched.timing.requested;
+        let is_successor = fetched.part().is_some()
+            || displaces(status, fetched.response.headers(), &request.rules.storage);
+        let new = Unstored { reason, status, is_successor, is_for_anybody: request.is_anonymous() };
+        match OldEntry::after(new, old.record.is_fresh(self.cache.settings, requested)) {
+            OldEntry::Keep => {}
+            OldEntry::Remove => self.cache.remove(old.key, old.record.version()).await,
+            OldEntry::Withdraw => self.withdraw(old, requested).await,
+        }
     }
 
     /// Ends an entry that the origin, asked at `requested`, no longer stands by.

@@ -161,11 +161,12 @@ impl Owner {
     }
 
     fn revalidate_in_background(&self, stale: &Candidate) {
-        let Role::Lead(lock) = self.acquire_lock(false, Some(stale)) else { return };
+        let is_head = stale.cached.record.is_head_only;
+        let Role::Lead(lock) = self.acquire_lock(is_head, Some(stale)) else { return };
         let mut request = CacheRequest::clone(&self.request);
         request.headers.remove(header::RANGE);
         request.interim = InterimSender::default();
-        if request.method == Method::HEAD {
+        if request.method == Method::HEAD && !is_head {
             request.method = Method::GET;
         }
         self.spawn_fill(request.into(), Some(lock), Some(stale.clone()));
@@ -192,7 +193,7 @@ impl Owner {
             FillOutcome::Fetched(cached, status) => {
                 // An index that is revalidated at every request is never a hit. But it must be
                 // there to stand in, even if this node is not.
-                if status == StatusCode::NOT_MODIFIED
+                if (status == StatusCode::NOT_MODIFIED || self.request.method == Method::HEAD)
                     && !cached.record.meta.freshness.stale_if_error.is_zero()
                 {
                     self.cache.offer_if_due(&self.request, &cached);

@@ -3,10 +3,7 @@
 use std::time::Duration;
 
 use http::HeaderMap;
-use shoal_policy::{
-    Stamp,
-    cache::{Usable, Variant},
-};
+use shoal_policy::{Stamp, cache::Usable};
 use shoal_storage::Key;
 use tokio::time::timeout;
 
@@ -18,7 +15,8 @@ use crate::{
     },
     message::cache_status::CacheName,
     model::{
-        DescribedBody, DescriptionNotes, EntryDescription, LookOptions, MAX_INLINE, VariantSelector,
+        DescribedBody, DescriptionNotes, EntryDescription, LookOptions, MAX_INLINE,
+        VariantSelector, own_fields,
     },
 };
 
@@ -41,9 +39,10 @@ impl Cache {
             VariantSelector::Variant(_) => HeaderMap::new(),
         };
         let is_wanted = |cached: &CachedVariant| match wanted {
-            VariantSelector::For(_) => {
-                cached.record.vary.selects(Variant(cached.variant.0), &headers)
-            }
+            VariantSelector::For(_) => cached.record.rules(self.settings).is_some_and(|rules| {
+                let is_head = headers.contains_key(own_fields::HEAD_ONLY);
+                cached.record.suits(cached.variant, &headers, is_head, &rules)
+            }),
             VariantSelector::Variant(variant) => cached.variant == variant,
         };
         self.invalidator.catch_up().await;

@@ -6,7 +6,6 @@ use futures_util::{Stream, StreamExt, future, stream::FuturesUnordered};
 
 use super::peer_entry::PeerEntry;
 use crate::{
-    base::codec::Fields,
     cache::{Cache, candidate::Candidate, download::Supplier, variant::CachedVariant},
     model::{CacheRequest, Pace, VariantSelector},
 };
@@ -37,8 +36,7 @@ impl Cache {
         request: &Arc<CacheRequest>,
         stale: Option<&CachedVariant>,
     ) -> Option<PeerCopy> {
-        let mut entries =
-            self.entries_of_peers(request, VariantSelector::For(Fields::pack(&request.headers)));
+        let mut entries = self.entries_of_peers(request, request.selector());
         let mut best: Option<(Merit, PeerEntry, Candidate)> = None;
         while let Some(theirs) = entries.next().await {
             if request.selects(&theirs.record, theirs.variant)

@@ -6,6 +6,8 @@ use shoal_membership::NodeId;
 use shoal_policy::invalidation::VersionVector;
 use shoal_storage::Key;
 
+use crate::site::IssuedLink;
+
 #[derive(Debug, Serialize, Deserialize)]
 pub(crate) enum Command {
     /// Gives a [`SelfReport`].
@@ -25,6 +27,7 @@ pub(crate) enum Command {
     Undrain,
     Forget(NodeId),
     Reload,
+    KeepLinks(Vec<IssuedLink>),
 }
 
 #[derive(Serialize, Deserialize)]

@@ -11,7 +11,7 @@ use crate::{
         codec::{Appended, Fields},
         metrics::Tier,
     },
-    model::{request::Audience, response::Basis},
+    model::{record::Version, request::Audience, response::Basis},
 };
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -51,6 +51,9 @@ pub(crate) struct FetchReply {
     pub(crate) tier: Tier,
     pub(crate) basis: Basis<Age>,
     pub(crate) body: ReplyBody,
+    /// Of the entry in `basis`.
+    #[serde(default, skip_serializing_if = "Appended::is_absent")]
+    pub(crate) version: Appended<Version>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]

@@ -13,15 +13,44 @@ use quick_cache::sync::Cache;
 use serde::Deserialize;
 use shoal_policy::cache::fields;
 
+use super::signing::Signer;
+use crate::base::config::{Preset, SiteConfig};
+
+pub(in crate::origin) enum Credentials {
+    None,
+    /// A value of `Authorization`.
+    Field(HeaderValue),
+    Signature(Box<Signer>),
+}
+
+impl Credentials {
+    /// Blocks.
+    pub(in crate::origin) fn of(site: &SiteConfig) -> Result<Self> {
+        let Some(path) = &site.credentials_file else { return Ok(Self::None) };
+        read(path, site.preset == Some(Preset::Cargo)).map(Self::Field)
+    }
+
+    pub(super) fn field(&self) -> Option<HeaderValue> {
+        match self {
+            Self::Field(value) => Some(value.clone()),
+            Self::None | Self::Signature(_) => None,
+        }
+    }
+}
+
 /// Blocks.
-pub(super) fn read(path: &Path) -> Result<HeaderValue> {
+pub(super) fn read_text(path: &Path) -> Result<String> {
+    shoal_api::text::read(path, 64 << 10)
+        .with_context(|| format!("cannot read the credentials in {}", path.display()))
+}
+
+fn read(path: &Path, takes_bare_token: bool) -> Result<HeaderValue> {
     let shown = path.display();
-    let text = shoal_api::text::read(path, 64 << 10)
-        .with_context(|| format!("cannot read the credentials in {shown}"))?;
-    let value = match text.trim() {
-        line if line.contains('\n') => None,
+    let value = match read_text(path)?.trim() {
+        line if line.contains('\n') || line.is_empty() => None,
         line if line.starts_with("Bearer ") || line.starts_with("Basic ") => secret(line),
         line if line.contains(':') => secret(&format!("Basic {}", BASE64_STANDARD.encode(line))),
+        line if takes_bare_token => secret(line),
         _ => None,
     };
     let Some(value) = value else {

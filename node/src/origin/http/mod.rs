@@ -7,6 +7,7 @@ mod redirect;
 mod replay;
 mod sending;
 mod server;
+mod signing;
 mod trouble;
 mod webhook;
 
@@ -17,9 +18,10 @@ use std::{
 
 use anyhow::{Context, Result, ensure};
 use client::{Client, ReplayableRequest};
+pub(super) use credentials::Credentials;
 use credentials::Tokens;
 use futures_util::{StreamExt, future::BoxFuture};
-use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri, header};
+use http::{HeaderMap, Method, Response, StatusCode, Uri, header};
 use replay::ReplayableBody;
 use sending::breaker_target;
 use server::{Failover, Servers};
@@ -27,16 +29,19 @@ use shoal_policy::{
     breaker::Target,
     cache::{Failure, fields},
 };
+pub(super) use signing::Signer;
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore},
     time::timeout,
 };
 pub(crate) use webhook::post_json;
 
-use super::{Origin, OriginHealth, OriginRequest, VIA, error::OriginError, urls::OriginUrls};
+use super::{
+    Origin, OriginHealth, OriginRequest, RedirectedTo, VIA, error::OriginError, urls::OriginUrls,
+};
 use crate::{
     base::{
-        config::{Limits, SiteConfig},
+        config::{Limits, Preset, SiteConfig},
         metrics::METRICS,
     },
     message::{
@@ -59,7 +64,9 @@ pub(super) struct HttpOrigin {
     response_timeout: Duration,
     /// How long an event stream may be silent.
     stream_timeout: Duration,
-    credentials: Option<HeaderValue>,
+    credentials: Credentials,
+    /// cargo sends its token to the download host that the index names, if that demands it.
+    logs_in_at_links: bool,
     tokens: Option<Tokens>,
     /// The hosts to which redirects are followed.
     followed_hosts: Hosts,
@@ -68,6 +75,9 @@ pub(super) struct HttpOrigin {
 /// One [`OriginRequest`], on its way through failover and redirects.
 struct Fetch {
     request: ReplayableRequest,
+    may_log_in: bool,
+    /// The URL that the target stands for, if that is a rewritten link.
+    link: Option<Uri>,
     stale_after: Option<Duration>,
 }
 
@@ -99,6 +109,7 @@ impl HttpOrigin {
     pub(super) fn new(
         name: &str,
         urls: &OriginUrls,
+        credentials: Credentials,
         site: &SiteConfig,
         limits: &Limits,
         known: Vec<Arc<OriginHealth>>,
@@ -114,7 +125,8 @@ impl HttpOrigin {
             fetch_slots: Arc::new(Semaphore::new(site.max_fetches.get() as usize)),
             response_timeout: site.response_timeout.0,
             stream_timeout: limits.stream_timeout.0,
-            credentials: site.credentials_file.as_deref().map(credentials::read).transpose()?,
+            credentials,
+            logs_in_at_links: site.preset == Some(Preset::Cargo),
             tokens: (site.token_exchange == Some(true)).then(Tokens::new),
             followed_hosts: Hosts::new(followed_hosts).context("follow_redirects")?,
         })
@@ -122,13 +134,22 @@ impl HttpOrigin {
 
     async fn exchange(&self, request: OriginRequest<'_>) -> Result<Response<Body>, OriginError> {
         let slot = self.take_slot(&request).await?;
-        let OriginRequest { method, target, mut headers, body, is_read, stale_after, interim } =
-            request;
+        let OriginRequest {
+            method,
+            target,
+            mut headers,
+            body,
+            is_read,
+            may_log_in,
+            stale_after,
+            interim,
+        } = request;
         headers.append(header::VIA, VIA);
         let may_follow = method == Method::GET || method == Method::HEAD;
         let body = ReplayableBody::new(body);
         let request = ReplayableRequest { method, headers, body, is_read, interim };
-        let fetch = Fetch { request, stale_after };
+        let link = linked_url(target).transpose()?;
+        let fetch = Fetch { request, may_log_in, link, stale_after };
 
         let began = Instant::now();
         let (uri, mut response) = self.first_answer(target, &fetch).await.inspect_err(|error| {
@@ -190,7 +211,7 @@ impl HttpOrigin {
         target: &str,
         fetch: &Fetch,
     ) -> Result<(Uri, Response<Body>), OriginError> {
-        if let Some(uri) = linked_url(target).transpose()? {
+        if let Some(uri) = fetch.link.clone() {
             let health = self.servers.health_of(&uri);
             let response = Box::pin(self.send_watched(&health, &uri, fetch)).await?;
             return Ok((uri, response));
@@ -239,12 +260,15 @@ impl HttpOrigin {
         for redirect in redirects.iter().rev() {
             redirect::inherit(response.headers_mut(), redirect, is_personal);
         }
+        if !redirects.is_empty() {
+            response.extensions_mut().insert(RedirectedTo(uri));
+        }
         Ok(response)
     }
 }
 
 /// The URL on another host that `target` stands for, if it is a rewritten link.
-fn linked_url(target: &str) -> Option<Result<Uri, OriginError>> {
+pub(crate) fn linked_url(target: &str) -> Option<Result<Uri, OriginError>> {
     let (scheme, rest) = target.strip_prefix(LINKED)?.split_once('/')?;
     Some(Uri::try_from(format!("{scheme}://{rest}")).map_err(|_| OriginError::BadUrl))
 }

@@ -13,7 +13,9 @@ use shoal_policy::{
 use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Fetch, HttpOrigin, client::ReplayableRequest, credentials, framing, trouble};
+use super::{
+    Credentials, Fetch, HttpOrigin, client::ReplayableRequest, credentials, framing, trouble,
+};
 use crate::{
     base::metrics::OriginCause,
     message::body::Body,
@@ -47,7 +49,7 @@ impl HttpOrigin {
             None => health.admit(target, Fallback::Error).await?,
         };
 
-        let mut sending = pin!(self.send_to(uri, request));
+        let mut sending = pin!(self.send_to(uri, fetch));
         let answer = match fetch.stale_after.map(|wait| wait.max(MIN_OVERDUE)) {
             None => sending.await,
             Some(wait) => match timeout(wait, &mut sending).await {
@@ -68,22 +70,15 @@ impl HttpOrigin {
         answer
     }
 
-    /// Credentials go to the site's own servers, and to no other host.
-    async fn send_to(
-        &self,
-        uri: &Uri,
-        request: &ReplayableRequest,
-    ) -> Result<Response<Body>, OriginError> {
-        let can_log_in = self.credentials.is_some() || self.tokens.is_some();
-        // The site's credentials are for reading. A client that writes needs its own.
+    /// Credentials go to the site's own servers, and never to where a redirect leads.
+    async fn send_to(&self, uri: &Uri, fetch: &Fetch) -> Result<Response<Body>, OriginError> {
+        let request = &fetch.request;
+        let can_log_in = !matches!(self.credentials, Credentials::None) || self.tokens.is_some();
         let logs_in =
-            can_log_in && request.is_read && !request.headers.contains_key(header::AUTHORIZATION);
+            can_log_in && fetch.may_log_in && !request.headers.contains_key(header::AUTHORIZATION);
         let mut response = if self.servers.at(uri).is_none() {
-            let mut headers = request.headers.clone();
-            fields::remove_where(&mut headers, |name| {
-                matches!(name, "authorization" | "cookie" | "host" | "x-forwarded-for")
-            });
-            Box::pin(self.client.send(uri, &headers, request)).await?
+            let may_log_in = logs_in && self.logs_in_at_links && fetch.link.as_ref() == Some(uri);
+            Box::pin(self.send_elsewhere(uri, request, may_log_in)).await?
         } else if logs_in {
             Box::pin(self.send_logged_in(uri, request)).await?
         } else {
@@ -94,18 +89,45 @@ impl HttpOrigin {
         Ok(response)
     }
 
+    async fn send_elsewhere(
+        &self,
+        uri: &Uri,
+        request: &ReplayableRequest,
+        may_log_in: bool,
+    ) -> Result<Response<Body>, OriginError> {
+        let mut headers = request.headers.clone();
+        fields::remove_where(&mut headers, |name| {
+            matches!(name, "authorization" | "cookie" | "host" | "x-forwarded-for")
+        });
+        let response = self.client.send(uri, &headers, request).await?;
+        let demands_login = matches!(response.status().as_u16(), 401 | 403);
+        let is_downgrade = uri.scheme_str() == Some("http") && self.servers.has_tls();
+        match self.credentials.field() {
+            Some(login) if may_log_in && demands_login && !is_downgrade => {
+                headers.insert(header::AUTHORIZATION, login);
+                self.client.send(uri, &headers, request).await
+            }
+            _ => Ok(response),
+        }
+    }
+
     async fn send_logged_in(
         &self,
         uri: &Uri,
         request: &ReplayableRequest,
     ) -> Result<Response<Body>, OriginError> {
+        if let Credentials::Signature(signer) = &self.credentials {
+            let mut headers = request.headers.clone();
+            headers.extend(signer.sign(&request.method, uri).await?);
+            return self.client.send(uri, &headers, request).await;
+        }
         let send_with = |authorization: Option<HeaderValue>| async move {
             let mut headers = request.headers.clone();
             headers.extend(authorization.map(|value| (header::AUTHORIZATION, value)));
             self.client.send(uri, &headers, request).await
         };
         let token = self.tokens.as_ref().and_then(|tokens| tokens.get(uri.path()));
-        let response = send_with(token.or_else(|| self.credentials.clone())).await?;
+        let response = send_with(token.or_else(|| self.credentials.field())).await?;
         match self.exchange_token(uri, response.status(), response.headers()).await? {
             Some(token) if request.body.take_back() => send_with(Some(token)).await,
             _ => Ok(response),
@@ -129,7 +151,8 @@ impl HttpOrigin {
             return Ok(None);
         };
         let failed = |reason: String| OriginError::Token { reason, retry_after: None };
-        let login = self.credentials.iter().map(|value| (header::AUTHORIZATION, value.clone()));
+        let login =
+            self.credentials.field().map(|value| (header::AUTHORIZATION, value)).into_iter();
         let request = ReplayableRequest::own(Method::GET, login.collect(), Body::EMPTY);
         let response = self.client.send(&url, &request.headers, &request).await;
         let (head, body) = response.map_err(|error| failed(error.to_string()))?.into_parts();

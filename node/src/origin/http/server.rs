@@ -73,6 +73,10 @@ impl Servers {
         self.own.iter().find(|server| server.url.is_at(authority))
     }
 
+    pub(super) fn has_tls(&self) -> bool {
+        self.own.iter().any(|server| server.url.has_tls())
+    }
+
     pub(super) fn health_of(&self, uri: &Uri) -> Arc<OriginHealth> {
         if let Some(server) = self.at(uri) {
             return server.health.clone();

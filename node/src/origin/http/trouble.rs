@@ -79,6 +79,8 @@ fn of_error(error: &OriginError) -> Option<Trouble> {
         | OriginError::BadUrl
         | OriginError::HeldBack(_)
         | OriginError::TooManyRedirects(_)
+        | OriginError::Bucket(_)
+        | OriginError::Listing(_)
         | OriginError::BrokeOff
         | OriginError::WrongDigest
         | OriginError::UploadStalled

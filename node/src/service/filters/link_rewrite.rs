@@ -1,47 +1,34 @@
-//! Rewriting the links in an HTML or JSON index as it streams by.
+//! Changing the values of named attributes or keys, such as links, in HTML or JSON as it streams by.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
-use futures_util::{StreamExt, stream};
-
-use crate::{message::body::Body, site::Links};
 
 /// A longer value is no link.
 const MAX_LINK: usize = 8 << 10;
 /// How far before a value its name may begin.
 const CONTEXT: usize = 64;
-/// The most that is rewritten in one turn on the reactor.
-const STEP: usize = 128 << 10;
 
-pub(crate) fn rewrite_links(body: Body, names: Arc<[String]>, links: Links) -> Body {
-    let rewriter =
-        Rewriter { names, link: move |url: &str| links.link(url), pending: vec![], sent: 0 };
-    let pieces = stream::unfold(Some((body, Bytes::new(), rewriter)), |state| async move {
-        let (mut body, mut piece, mut rewriter) = state?;
-        if piece.is_empty() {
-            piece = match body.next().await {
-                Some(Ok(piece)) => piece,
-                Some(Err(error)) => return Some((Err(error), None)),
-                None => return Some((Ok(rewriter.finish()), None)),
-            };
-        }
-        let output = rewriter.feed(&piece.split_to(piece.len().min(STEP)));
-        Some((Ok(output), Some((body, piece, rewriter))))
-    });
-    Body::stream(pieces, None)
-}
+/// Gives the new value, or `None` to leave it.
+type Change = Box<dyn Fn(&str) -> Option<String> + Send>;
 
-struct Rewriter<F> {
+pub(super) struct Rewriter {
     names: Arc<[String]>,
-    link: F,
+    change: Change,
     /// Some input that was sent already, as context, and then what could not be decided yet.
     pending: Vec<u8>,
     sent: usize,
 }
 
-impl<F: Fn(&str) -> Option<String>> Rewriter<F> {
-    fn feed(&mut self, input: &[u8]) -> Bytes {
+impl Rewriter {
+    pub(super) fn new(
+        names: Arc<[String]>,
+        change: impl Fn(&str) -> Option<String> + Send + 'static,
+    ) -> Self {
+        Self { names, change: Box::new(change), pending: Vec::new(), sent: 0 }
+    }
+
+    pub(super) fn feed(&mut self, input: &[u8], is_last: bool) -> Bytes {
         self.pending.extend_from_slice(input);
         let text = &self.pending;
         let mut output = Vec::with_capacity(input.len() + 256);
@@ -55,7 +42,7 @@ impl<F: Fn(&str) -> Option<String>> Rewriter<F> {
             }
             let rest = &text[at..text.len().min(at + MAX_LINK)];
             let Some(length) = memchr::memchr(text[open], rest) else {
-                if rest.len() < MAX_LINK {
+                if rest.len() < MAX_LINK && !is_last {
                     decided = open;
                     break;
                 }
@@ -63,7 +50,7 @@ impl<F: Fn(&str) -> Option<String>> Rewriter<F> {
             };
             // Some JSON encoders escape every slash.
             let value = str::from_utf8(&rest[..length]).map(|value| value.replace("\\/", "/"));
-            if let Some(url) = value.ok().as_deref().and_then(&self.link) {
+            if let Some(url) = value.ok().as_deref().and_then(&self.change) {
                 output.extend_from_slice(&text[copied..at]);
                 output.extend_from_slice(url.as_bytes());
                 copied = at + length;
@@ -74,10 +61,6 @@ impl<F: Fn(&str) -> Option<String>> Rewriter<F> {
         self.sent = decided.min(CONTEXT);
         self.pending.drain(..decided - self.sent);
         output.into()
-    }
-
-    fn finish(mut self) -> Bytes {
-        self.pending.split_off(self.sent).into()
     }
 }
 
@@ -107,10 +90,11 @@ mod tests {
         for size in 1..input.len() {
             let link = |url: &str| url.strip_prefix("http://a").map(|path| format!("/via{path}"));
             let names = ["href".to_owned(), "url".to_owned()].into();
-            let mut rewriter = Rewriter { names, link, pending: vec![], sent: 0 };
+            let mut rewriter = Rewriter::new(names, link);
+            let pieces = input.as_bytes().chunks(size);
             let mut output: Vec<u8> =
-                input.as_bytes().chunks(size).flat_map(|piece| rewriter.feed(piece)).collect();
-            output.extend(rewriter.finish());
+                pieces.flat_map(|piece| rewriter.feed(piece, false)).collect();
+            output.extend(rewriter.feed(b"", true));
             assert_eq!(String::from_utf8(output).unwrap(), expected, "in pieces of {size}");
         }
     }

@@ -1,67 +1,141 @@
 //! What is changed in a response on its way to one client. The cache keeps it as the origin sent it.
 //!
+//! ```text
+//! body ─▶ inflate ─▶ edit: cargo's config, links, blanked keys ─▶ compress ─▶ kept in memory ─▶ client
+//! ```
+//!
 //! The rest of the service asks a request's [`Filters`], and never which filters there are.
 
+mod cargo_config;
+mod codings;
+mod filtered_bodies;
 mod link_rewrite;
+mod pipeline;
+mod plan;
 
-use std::sync::Arc;
+pub(crate) use filtered_bodies::FilteredBodies;
+use filtered_bodies::{Job, Recipe};
+use http::{HeaderMap, Method, header};
+use pipeline::Editing;
+use shoal_policy::cache::{AcceptedCodings, Coding};
 
-use http::{Response, StatusCode, header};
-use link_rewrite::rewrite_links;
-use shoal_policy::cache::fields;
-
+use super::{ClientResponse, Service, public_url::PublicUrl};
 use crate::{
-    message::body::Body,
-    site::{Links, PathRules},
+    base::metrics::Tier,
+    message::content::{allows_body, is_event_stream},
+    model::{CacheRequest, CacheResponse, own_fields},
+    site::{PageUrl, PathRules},
 };
 
-pub(crate) struct Filters {
-    /// The HTML attributes or JSON keys whose URLs are rewritten.
-    link_names: Option<Arc<[String]>>,
+#[derive(Clone, Copy, Default)]
+pub(super) struct Filters {
+    edits: bool,
+    compresses: bool,
+    accepted: AcceptedCodings,
+    /// The client has a copy that it got with a weakened `ETag`.
+    has_weak_tag: bool,
 }
 
 impl Filters {
-    pub(crate) fn of(rules: &PathRules) -> Self {
-        Self { link_names: rules.rewrite_links.clone() }
+    /// `request` are the fields as the client sent them.
+    pub(super) fn of(rules: &PathRules, request: &HeaderMap) -> Self {
+        let mut filters = Self {
+            edits: !rules.edits.is_empty(),
+            compresses: rules.compresses(),
+            ..Self::default()
+        };
+        if filters.are_on() {
+            let tag = request.get(header::IF_NONE_MATCH);
+            filters.has_weak_tag = tag.is_some_and(|tag| tag.as_bytes().starts_with(b"W/"));
+            filters.accepted = AcceptedCodings::of(request);
+        }
+        filters
     }
 
-    /// If so, the stored bytes cannot be sent as they are, nor a range of them, nor by another node.
-    pub(super) fn change_the_body(&self) -> bool {
-        self.link_names.is_some()
+    /// If so, the stored bytes may not be what is sent: not a range of them, nor by another node.
+    pub(super) fn are_on(&self) -> bool {
+        self.edits || self.compresses
     }
 
-    /// `links` is called only if the response has a URL to change.
-    pub(super) fn apply(&self, message: &mut Response<Body>, links: impl FnOnce() -> Links) {
-        let link_names = self.link_names.as_ref().filter(|_| is_text(message));
+    /// The `Accept-Encoding` for a request that passes the cache by.
+    pub(super) fn codings_to_pass_on(&self) -> &'static str {
+        if self.compresses { self.accepted.best } else { Coding::Identity }.as_str()
+    }
+}
+
+impl Service {
+    /// Fits a response to its client, and to the URL by which that reached Shoal.
+    pub(super) async fn present(
+        &'static self,
+        mut response: CacheResponse,
+        request: &CacheRequest,
+        public_url: &PublicUrl,
+        filters: &Filters,
+    ) -> ClientResponse {
+        if let Some(job) = self.filter(&mut response, request, public_url, filters) {
+            response = Box::pin(self.filtered.apply(job, response)).await;
+        }
+        self.finish(response)
+    }
+
+    /// Does that to the head, and returns what is left to do to the body.
+    pub(super) fn filter(
+        &self,
+        response: &mut CacheResponse,
+        request: &CacheRequest,
+        public_url: &PublicUrl,
+        filters: &Filters,
+    ) -> Option<Box<Job>> {
+        // A redirect to a peer names no origin, though the two may share a host.
+        if response.tier == Tier::Shoal {
+            return None;
+        }
+        let message = &mut response.message;
+        let site = &request.site;
+        let moved_to = own_fields::take_moved(message.headers_mut());
         let is_location = |name| matches!(name, &header::LOCATION | &header::CONTENT_LOCATION);
-        if link_names.is_none() && !message.headers().keys().any(is_location) {
-            return;
+        let relocates = !public_url.by_proxy && message.headers().keys().any(is_location);
+        if !relocates && !filters.are_on() {
+            return None;
         }
-        let links = links();
-        links.relocate(message.headers_mut());
-        if let Some(names) = link_names {
-            fields::remove_where(message.headers_mut(), |name| {
-                matches!(
-                    name,
-                    "content-length" | "accept-ranges" | "content-md5" | "content-digest"
-                )
-            });
-            let body = std::mem::replace(message.body_mut(), Body::EMPTY);
-            *message.body_mut() = rewrite_links(body, names.clone(), links);
+        let settings = self.settings.load();
+        let links = public_url.links(site, &settings);
+        if relocates {
+            links.relocate(message.headers_mut());
         }
+
+        // A proxy's client wants the origin's own URLs.
+        let filters = Filters { edits: filters.edits && !public_url.by_proxy, ..*filters };
+        let plan = filters.fit_head(message)?;
+        if plan.edits {
+            links.relocate_pages(message.headers_mut());
+        }
+        if request.method == Method::HEAD || !allows_body(message.status()) {
+            return None;
+        }
+        let page = match moved_to {
+            Some(url) => PageUrl { url, has_moved: true },
+            None => {
+                PageUrl { url: site.url_of(&request.target).unwrap_or_default(), has_moved: false }
+            }
+        };
+        let recipe = response.basis.version().map(|version| Recipe {
+            key: request.key,
+            version,
+            settings: settings.id,
+            plan,
+            links: plan.edits.then(|| (links.base.clone(), page.clone())),
+        });
+        Some(Box::new(Job {
+            plan,
+            recipe,
+            editing: plan.edits.then(|| Editing {
+                edits: request.rules.edits.clone(),
+                links,
+                page,
+            }),
+            max_inflated: settings.config.limits.inflated_size,
+            is_endless: is_event_stream(message.headers()),
+        }))
     }
-}
-
-/// Whether Shoal reads the body, to filter it or to check its digest, and so wants it uncompressed.
-pub(crate) fn needs_plain_body(rules: &PathRules, filters: &Filters) -> bool {
-    rules.verify_digest || filters.change_the_body()
-}
-
-fn is_text(message: &Response<Body>) -> bool {
-    let field = |name| message.headers().get(name);
-    let media_type =
-        field(header::CONTENT_TYPE).and_then(|value| value.to_str().ok()).unwrap_or("text/");
-    message.status() == StatusCode::OK
-        && field(header::CONTENT_ENCODING).is_none_or(|coding| coding == "identity")
-        && ["text/", "json", "html", "octet-stream"].iter().any(|part| media_type.contains(part))
 }

@@ -1,5 +1,6 @@
-//! skopeo, with a real registry that demands tokens and redirects to a CDN for blobs.
+//! skopeo and containerd, with a real registry that demands tokens and redirects to a CDN for blobs.
 
+mod containerd;
 mod issuer;
 mod registry;
 
@@ -7,7 +8,7 @@ use registry::Registry;
 use serde_json::{Value, json};
 use shoal_testnet::*;
 
-use crate::stage::{Folder, Machine, sha256};
+use crate::stage::{Folder, Machine, Mirror, Story, USER, Upstream, sha256};
 
 const IMAGE: &str = "fish/herring:latest";
 const OCI: &str = "application/vnd.oci.image";
@@ -40,6 +41,24 @@ async fn a_tag_that_has_moved_is_seen_at_once() -> Result<()> {
         assert_eq!(pulled_layer(node).await?, layer);
     }
     Ok(())
+}
+
+#[tokio::test]
+#[ignore = "needs skopeo and docker-registry"]
+async fn skopeo_logs_in() -> Result<()> {
+    let registry = Registry::start().await?;
+    push(&registry, "first").await?;
+    let upstream = Upstream::before(registry.addr, registry).await?;
+    let pull = async |mirror: &Mirror| {
+        let machine = machine()?;
+        let host = mirror.url.replace("http://", "");
+        if let Some(password) = mirror.password {
+            let login = ["login", "--tls-verify=false", "-u", USER, "-p", password, &host];
+            machine.run("skopeo", &login).await?;
+        }
+        copy(&machine, &format!("docker://{host}/{IMAGE}"), "dir:image").await.map(drop)
+    };
+    Story { preset: "oci", upstream: &upstream, package: "/blobs/" }.with_login(&pull).await
 }
 
 async fn before(registry: &Registry) -> Result<Cluster> {

@@ -62,5 +62,9 @@ fn validated(request: &Seen, content: Vec<u8>) -> Reply {
 }
 
 pub(crate) fn sha256(content: impl AsRef<[u8]>) -> String {
-    digest(&SHA256, content.as_ref()).as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
+    hex(digest(&SHA256, content.as_ref()))
+}
+
+pub(crate) fn hex(bytes: impl AsRef<[u8]>) -> String {
+    bytes.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
 }

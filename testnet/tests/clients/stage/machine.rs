@@ -47,9 +47,16 @@ impl Machine {
     }
 }
 
-/// The Python in which `scripts/clients/install.sh` puts pip and huggingface_hub.
+/// The Python that has the clients from PyPI.
 pub(crate) fn python() -> Result<PathBuf> {
+    installed("clients-venv/bin/python")
+}
+
+/// A program that `scripts/clients/install.sh` has put in the target directory.
+pub(crate) fn installed(path: &str) -> Result<PathBuf> {
     let shoald = binary("shoald")?;
     let target = shoald.ancestors().nth(2).context("shoald is not in a target directory")?;
-    Ok(target.join("clients-venv/bin/python"))
+    let program = target.join(path);
+    ensure!(program.exists(), "there is no {path}; `make test-clients` installs it");
+    Ok(program)
 }
