@@ -1,6 +1,6 @@
 //! What Shoal notes among a response's own fields, so that it is stored and copied with them.
 //!
-//! These never come from an origin, and never go to a client.
+//! These never come from an origin. Only an entry node of an earlier release passes one on to a client.
 
 use http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 

@@ -17,8 +17,9 @@ use serde::{Deserialize, Serialize};
 use shoal_policy::{
     Age, Stamp,
     cache::{
-        Coding, Freshness, NotStored, OriginReply, ReplyKind, Requester, RulesId, Ruling, Sharing,
-        Unstorable, Variant, Vary, admit, fields, initial_age, readmit, stored_fields,
+        AcceptedCodings, Coding, Freshness, NotStored, OriginReply, ReplyKind, Requester, RulesId,
+        Ruling, Sharing, Unstorable, Variant, Vary, admit, fields, initial_age, readmit,
+        stored_fields,
     },
     duplication::OfferTimer,
     invalidation::{Fingerprint, Imported, response_tags},
@@ -194,7 +195,7 @@ impl Record {
 
     /// Whether it is for a request with these fields, if it was stored as `variant` (RFC 9111 §4.1).
     ///
-    /// Where the rules choose the codings, a body without one suits, whatever it was fetched with.
+    /// Where the rules choose the codings, a body in any of those suits, whatever it was fetched with.
     pub(crate) fn suits(
         &self,
         variant: VariantId,
@@ -209,7 +210,8 @@ impl Record {
         };
         self.vary.selects(stored, request)
             || (rules.codings_to_fetch().is_some()
-                && Coding::of(&self.headers) == Some(Coding::Identity)
+                && Coding::of(&self.headers)
+                    .is_some_and(|coding| AcceptedCodings::of(request).contains(coding))
                 && self.vary.selects_in_any_coding(stored, request))
     }
 

@@ -6,7 +6,6 @@ use std::{
 };
 
 use http::{HeaderMap, HeaderName, HeaderValue};
-use shoal_policy::cache::fields;
 
 use crate::{base::config::Network, site::Settings};
 
@@ -43,7 +42,10 @@ impl Client {
         }
         let trusted = &settings.config.http.trusted_proxies;
         let mut nearest = self.ip;
-        let mut named: Vec<_> = fields::members(request, &X_FORWARDED_FOR).collect();
+        // Not as a list with quoted strings: a quote from the client would hide what proxies append.
+        let lines = request.get_all(X_FORWARDED_FOR).into_iter();
+        let named = lines.flat_map(|line| line.as_bytes().split(|&byte| byte == b','));
+        let mut named: Vec<_> = named.map(<[u8]>::trim_ascii).filter(|it| !it.is_empty()).collect();
         while Network::any_contains(trusted, nearest)
             && let Some(Some(further)) = named.pop().map(forwarded_address)
         {

@@ -241,9 +241,11 @@ impl Service {
                 self.crowds.count_hit(request, &response, client_id);
                 match self.filter(&mut response, request, public_url, filters) {
                     None => Reply::Now(self.finish(response)),
-                    Some(job) => Reply::later(async move {
-                        self.finish(self.filtered.apply(job, response).await)
-                    }),
+                    Some(job) => {
+                        Reply::later(
+                            async move { self.finish(self.filter_body(job, response).await) },
+                        )
+                    }
                 }
             }
         })

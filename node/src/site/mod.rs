@@ -25,7 +25,7 @@ pub(crate) use logins::{Login, LoginFile, PasswordHash};
 pub(crate) use routing::{Destination, SiteRef};
 use rules::RuleSet;
 pub(crate) use rules::{Edits, PathRules};
-pub(crate) use settings::{CheckedConfig, LiveSettings, Settings, SettingsId};
+pub(crate) use settings::{CheckedConfig, LiveSettings, Settings};
 use shoal_membership::Slot;
 use shoal_policy::invalidation::{Conflicts, WriteRule};
 use shoal_storage::Key;
@@ -38,6 +38,7 @@ use crate::{
 
 pub(crate) struct Site {
     pub(crate) name: String,
+    pub(crate) generation: Generation,
     pub(crate) origin: Box<dyn Origin>,
     pub(crate) origin_urls: OriginUrls,
     /// The reads that each kind of write invalidates.
@@ -59,6 +60,10 @@ pub(crate) struct Site {
     strip_prefix: bool,
     rules: RuleSet,
 }
+
+/// Tells a site as it was before a reload from the same site after it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Generation(u64);
 
 impl Site {
     fn new(
@@ -89,6 +94,7 @@ impl Site {
         let has_logins = access.as_ref().is_some_and(Access::has_logins);
         Ok(Self {
             name: name.to_owned(),
+            generation: Generation(rand::random()),
             origin,
             preset: site.preset,
             access,

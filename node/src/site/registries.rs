@@ -49,10 +49,12 @@ pub(super) fn choose<'s, 'a>(
     let Some((_, name)) = named else { return without_name(sites, to, usual) };
     let name = percent_decode_str(name).decode_utf8_lossy().to_ascii_lowercase();
     let is_at_root = to.target.starts_with("/v2/");
-    let mut listing = sites.iter().filter(|site| site.registries.contains(&name));
+    let listing = sites.iter().filter(|site| site.registries.contains(&name));
     let fitting = listing.clone().find_map(|site| Some((site, site.target_for(to)?)));
+    // A site that keeps its prefix is confined to it.
+    let mut unconfined = listing.filter(|site| site.strip_prefix || site.prefix.is_empty());
     let chosen =
-        fitting.or_else(|| Some((listing.next().filter(|_| is_at_root)?, to.target.into())));
+        fitting.or_else(|| Some((unconfined.next().filter(|_| is_at_root)?, to.target.into())));
     match (chosen, usual) {
         (Some((site, target)), _) => Ok(Some((site, without_ns(&target).into()))),
         // To another kind of site, the field may mean something else.

@@ -13,7 +13,7 @@ use crate::{
     },
     message::{
         error::HttpError,
-        url::{below, climbs, path_of, plain_path, without_dot_segments},
+        url::{LINKED, below, climbs, path_of, plain_path, query_fields, without_dot_segments},
     },
     origin::OriginHealth,
 };
@@ -119,9 +119,13 @@ impl Sites {
         if confined && climbs(path_of(&target)) {
             return Err(HttpError::bad_request("the path has a .. segment"));
         }
-        // In a bucket, a dot is a part of the key.
-        let keeps_dots = !confined || site.origin_urls.is_bucket;
-        Ok((site, if keeps_dots { target } else { without_dot_segments(target) }))
+        let target = match site.origin_urls.is_bucket {
+            // There a dot is a part of the key.
+            true => without_idle_query(target),
+            false if confined => without_dot_segments(target),
+            false => target,
+        };
+        Ok((site, target))
     }
 
     fn first_for<'a>(&self, to: Destination<'a>) -> Option<(&SiteRef, Cow<'a, str>)> {
@@ -194,6 +198,15 @@ impl Site {
             None if to.by_proxy => self.origin_urls.target_of(to.host, to.target),
             None => None,
         }
+    }
+}
+
+/// To a bucket only the query of a listing means anything. Any other must not make a new object.
+fn without_idle_query(target: Cow<'_, str>) -> Cow<'_, str> {
+    let is_listing = query_fields(&target).any(|field| field == ("list-type", "2"));
+    match target.split_once('?') {
+        Some((path, _)) if !is_listing && !path.starts_with(LINKED) => path.to_owned().into(),
+        _ => target,
     }
 }
 

@@ -28,14 +28,9 @@ pub(crate) struct Settings {
     secrets: Vec<Secret>,
     pub(crate) cookie_keys: Vec<CookieKey>,
     pub(crate) link_keys: LinkKeys,
-    pub(crate) id: SettingsId,
     /// A digest of what must be the same on every node.
     pub(crate) sites_digest: String,
 }
-
-/// Tells the settings before a reload from those after it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub(crate) struct SettingsId(u64);
 
 /// Settings of which all but the node's own secret has been read and checked.
 pub(crate) struct CheckedConfig {
@@ -73,7 +68,6 @@ impl CheckedConfig {
                 keys: secrets.iter().map(|s| s.derive("links")).collect(),
                 issued,
             },
-            id: SettingsId(rand::random()),
             sites_digest: sites_digest(&self.config),
             secrets,
             config: self.config,

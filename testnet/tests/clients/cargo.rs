@@ -68,8 +68,14 @@ async fn a_registry_that_requires_a_token_is_cached_with_the_sites_own() -> Resu
     let cluster = plan.site("credentials_file", files.path("token")).start(2).await?;
     for node in cluster.nodes() {
         assert_eq!(built_version(&Mirror::at(node)).await?, "1.0.0");
-        downloads.stop();
+        assert_eq!(downloads.fetches(), 2);
     }
+
+    let config: serde_json::Value =
+        serde_json::from_slice(&cluster.node(0).get("/config.json").await?.body)?;
+    files.write("config.json", json!({"dl": index.url}).to_string())?;
+    let old_link = format!("{}/other", config["dl"].as_str().unwrap_or_default());
+    assert_eq!(Call::new("GET", &old_link).await?.status, 401);
     Ok(())
 }
 

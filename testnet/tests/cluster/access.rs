@@ -194,6 +194,7 @@ async fn an_address_counts_as_forwarded_only_from_a_trusted_proxy() -> Result<()
         ([127, 2, 0, 1], "10.0.0.1", 403),
         ([127, 9, 0, 1], "10.0.0.1", 200),
         ([127, 9, 0, 1], "[::ffff:10.0.0.1]:4711", 200),
+        ([127, 9, 0, 1], "\", 10.0.0.1", 200),
         ([127, 9, 0, 1], "10.0.0.1, 192.0.2.1", 403),
     ] {
         let call = Client::at(from).get(&cluster.node(0).url("/a"));

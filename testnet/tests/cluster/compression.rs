@@ -13,8 +13,8 @@ const ABBREVIATED: &str = "application/vnd.npm.install-v1+json";
 
 fn gzip(text: &[u8]) -> Bytes {
     let mut encoder = GzEncoder::new(Vec::new(), Compression::fast());
-    encoder.write_all(text).unwrap();
-    encoder.finish().unwrap().into()
+    encoder.write_all(text).expect("memory takes every write");
+    encoder.finish().expect("memory takes every write").into()
 }
 
 fn decoded(got: &Got) -> Result<String> {
@@ -41,9 +41,13 @@ async fn registry(versions: &Switch) -> Result<Origin> {
             "/a" if seen.header("if-none-match") == Some(&etag) => {
                 return Reply::text("").status(304);
             }
-            "/a" => {
-                (200, document(&format!("http://{}", seen.header("host").unwrap()), versions.get()))
-            }
+            "/a" => (
+                200,
+                document(
+                    &format!("http://{}", seen.header("host").unwrap_or_default()),
+                    versions.get(),
+                ),
+            ),
             "/a.tgz" => (200, "\0tarball".repeat(100)),
             _ => (404, "not found".to_owned()),
         };
@@ -152,6 +156,8 @@ async fn a_body_that_inflates_too_far_or_not_at_all_is_refused_with_its_cause() 
             assert!(got.status == 502 && got.text().contains(cause), "{path}: {got:?}");
         }
     }
-    assert_eq!(cluster.total("shoal_bodies_filtered").await?, 3.0);
+    // One that is damaged is dropped, since the origin may send it whole the next time.
+    assert_eq!(["/large", "/bomb", "/cut"].map(|path| origin.fetches_of(path)), [1, 1, 2]);
+    assert_eq!(cluster.total("shoal_bodies_filtered").await?, 4.0);
     Ok(())
 }

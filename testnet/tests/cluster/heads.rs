@@ -92,3 +92,53 @@ async fn a_mirror_answers_a_head_when_its_origin_and_the_primary_are_gone() -> R
     assert_eq!(third.get("/file").await?.status, 502);
     Ok(())
 }
+
+#[tokio::test]
+async fn no_origin_can_turn_the_answer_to_a_head_into_an_empty_body() -> Result<()> {
+    let origin = Origin::start(async |seen| {
+        let directives =
+            if seen.number == 1 { "max-age=0" } else { "max-age=600, no-cache=\"shoal-head\"" };
+        Reply::file(&seen, file(0)).cache_control(directives).header("shoal-head", 0)
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).start(1).await?;
+    for _ in 0..3 {
+        expect_head(cluster.node(0), 0).await?;
+    }
+    cluster.node(0).get("/file").expect(file(0)).await.map(drop)
+}
+
+#[tokio::test]
+async fn once_a_head_has_named_a_new_version_no_node_gives_the_old_body() -> Result<()> {
+    let version = Switch::default();
+    let origin = files(&version, "no-cache").await?;
+    let cluster = Cluster::before(&origin).flag("--preset", "huggingface").start(3).await?;
+    for node in cluster.nodes() {
+        node.get("/file").expect(file(0)).await?;
+    }
+    cluster.copies_reach("/file", 2).await?;
+    version.set(1);
+    expect_head(cluster.node(0), 1).await?;
+    origin.stop();
+    for node in cluster.nodes() {
+        expect_head(node, 1).await?;
+        assert_eq!(node.get("/file").await?.status, 502);
+    }
+    Ok(())
+}
+
+#[tokio::test]
+async fn a_head_that_meets_a_maintenance_notice_is_not_kept_for_the_package() -> Result<()> {
+    let origin = Origin::start(async |seen| match seen.number {
+        1 => Reply::text("back soon").header("content-type", "text/plain"),
+        _ => Reply::file(&seen, file(0)),
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).flag("--preset", "maven").start(1).await?;
+    for length in [9, file(0).length, file(0).length] {
+        let got = cluster.node(0).request("HEAD", "/a.jar").await?;
+        assert_eq!(got.header("content-length"), length.to_string());
+    }
+    assert_eq!(origin.fetches(), 2);
+    Ok(())
+}

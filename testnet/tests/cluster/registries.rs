@@ -41,9 +41,12 @@ async fn the_registry_that_containerd_names_chooses_the_site() -> Result<()> {
     }
     assert_eq!(b.fetches_of(BLOB), 1);
 
-    cluster.write_config(&(two + &site("hub", &hub, "registries = 'docker.io'")))?;
+    let team =
+        site("team", &a, "registries = 'team.example', prefix = '/v2/team', strip_prefix = false");
+    cluster.write_config(&(two + &team + &site("hub", &hub, "registries = 'docker.io'")))?;
     node.ctl::<serde_json::Value>(&["reload"]).await?;
     assert_eq!(node.get(TAG).await?.text(), "hub");
+    assert_eq!(node.get(&format!("{TAG}?ns=team.example")).await?.status, 404);
     Ok(())
 }
 

@@ -1,6 +1,7 @@
 //! Today's build against released ones. `make test-compat` builds those, and says where they are.
 
 mod directories;
+mod mirrors;
 mod mixed;
 mod site;
 mod tools;

@@ -23,7 +23,7 @@ pub use conditional::{
 pub use directives::{RequestDirectives, is_private};
 pub use freshness::{Failure, Freshness, Usable, initial_age};
 pub use negotiation::{AcceptedCodings, Coding, choose_form};
-pub use package::{can_be_package, is_labelled_page, is_mislabelled_as_page};
+pub use package::{can_be_package, head_can_be_package, is_labelled_page, is_mislabelled_as_page};
 pub use range::{ContentRange, RangeRequest, RangeSpec};
 pub use reply::{
     ReplyKind, may_be_unlabelled_slice, names_a_slice, retry_after, unasked_transfer_coding,

@@ -50,7 +50,9 @@ impl AcceptedCodings {
         };
         let gzip = weight("gzip").or_else(|| weight("*")).unwrap_or_default();
         let zstd = weight("zstd").unwrap_or_default();
-        let best = if zstd > 0.0 && zstd >= gzip {
+        let best = if weight("identity").is_some_and(|identity| identity > gzip.max(zstd)) {
+            Coding::Identity
+        } else if zstd > 0.0 && zstd >= gzip {
             Coding::Zstd
         } else if gzip > 0.0 {
             Coding::Gzip
@@ -95,6 +97,7 @@ mod tests {
             ("", Coding::Identity),
             ("br, deflate", Coding::Identity),
             ("gzip;q=0, *", Coding::Identity),
+            ("gzip;q=0.1, identity", Coding::Identity),
             ("*", Coding::Gzip),
             ("GZIP, zstd;q=0.5", Coding::Gzip),
             ("gzip, zstd", Coding::Zstd),

@@ -2,6 +2,8 @@
 
 use http::{HeaderMap, header};
 
+use super::fields;
+
 /// Files with these endings are never text.
 const ARCHIVES: &[&str] = &[
     ".aar",
@@ -62,15 +64,26 @@ pub fn can_be_package(path: &str, headers: &HeaderMap, start: Option<&[u8]>) -> 
         && opens_as_named(path, start)
 }
 
+/// The same for the answer to a `HEAD`. With no body to go by, a label is believed.
+pub fn head_can_be_package(path: &str, headers: &HeaderMap) -> bool {
+    let kind = media_type(headers);
+    let is_text = kind.starts_with("text/") || kind.ends_with("json") || kind.ends_with("xml");
+    let is_archive = ARCHIVES.iter().any(|ending| path.ends_with(ending));
+    headers.contains_key("x-repo-commit")
+        || (fields::content_length(headers) != Some(0) && !(is_archive && is_text))
+}
+
 /// Whether a text file of Maven or Go begins as its name promises.
 fn opens_as_named(path: &str, start: &[u8]) -> bool {
     let text = start.strip_prefix(b"\xef\xbb\xbf").unwrap_or(start).trim_ascii_start();
     let is_module_file = path.contains("/@v/");
     let opens_with = |openings: &[&str]| openings.iter().any(|it| text.starts_with(it.as_bytes()));
+    let has = |word: &str| text.windows(word.len()).any(|part| part == word.as_bytes());
     match path.rsplit('.').next().unwrap_or_default() {
         "pom" => opens_with(&["<"]) || text.contains(&0),
-        "module" => opens_with(&["{"]),
-        "info" if is_module_file => opens_with(&["{"]),
+        "module" => has("formatVersion"),
+        "asc" if path.ends_with(".jar.asc") || path.ends_with(".pom.asc") => has("-----BEGIN PGP"),
+        "info" if is_module_file => has("\"Version\"") || has("\"Time\"") || has("\"version\""),
         "mod" if is_module_file => {
             opens_with(&["module", "//", "go", "require", "replace", "exclude", "retract", "tool"])
         }
@@ -116,4 +129,26 @@ fn is_binary(start: &[u8]) -> bool {
     let is_utf16 = start.starts_with(b"\xff\xfe") || start.starts_with(b"\xfe\xff");
     let is_control = |byte: &u8| matches!(byte, 0x00..=0x08 | 0x0b | 0x0e..=0x1a | 0x1c..=0x1f);
     start.starts_with(b"!<arch>\n") || (!is_utf16 && start.iter().any(is_control))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_text_file_of_maven_or_go_must_begin_as_its_name_promises() {
+        for (path, start) in [
+            ("/a.pom", "\u{feff}\n<?xml"),
+            ("/a.module", "{\n  \"formatVersion\": \"1.1\""),
+            ("/a.jar.asc", "-----BEGIN PGP SIGNATURE-----"),
+            ("/a.jar.md5", "MD5 (a.jar) = 0123456789abcdef0123456789abcdef"),
+            ("/m/@v/v1.0.0.info", "{\"Version\":\"v1.0.0\"}"),
+            ("/m/@v/v1.0.0.mod", "// Deprecated\nmodule m"),
+        ] {
+            let judge =
+                |start: &str| can_be_package(path, &HeaderMap::new(), Some(start.as_bytes()));
+            assert!(judge(start), "{path}");
+            assert!(!["", "Back soon", "{\"error\":1}"].into_iter().any(judge), "{path}");
+        }
+    }
 }

@@ -88,7 +88,7 @@ impl Vary {
                 && self.language.as_ref().is_some_and(is_favourite))
     }
 
-    /// The same for a response without a coding, whatever `Accept-Encoding` it was fetched with.
+    /// The same, whatever `Accept-Encoding` it was fetched with.
     pub fn selects_in_any_coding(&self, stored: Variant, request: &HeaderMap) -> bool {
         if !self.names.contains(&header::ACCEPT_ENCODING) {
             return self.selects(stored, request);

@@ -81,6 +81,10 @@ impl Config {
             self.disk_size
         );
         ensure!(self.weight != Some(ByteSize(0)), "weight must be above 0; drain the node instead");
+        ensure!(
+            self.cache.filtered_size.0 <= 64 << 30,
+            "cache.filtered_size must be at most 64 GiB"
+        );
         ensure!(self.threads.is_none_or(|n| n.get() <= 1024), "threads must be at most 1024");
         ensure!(
             self.advertise.is_none_or(|at| !at.0.ip().is_unspecified() && at.0.port() != 0),

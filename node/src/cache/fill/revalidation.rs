@@ -41,6 +41,8 @@ impl Fill {
         let reply = reply_to(request, status, &headers);
         let reason = match Record::of_reply(request, &reply, old.record.version(), fetched.timing) {
             Ok(_) if request.directives.no_store => NotStored::Request,
+            // The origin has told caches to leave the mark out.
+            Ok(record) if record.is_head_only != old.record.is_head_only => NotStored::Head,
             Ok(record) => {
                 let variant = record.variant_for(&request.headers);
                 // Or an entry that is never fresh would be offered after every request.

@@ -61,7 +61,10 @@ impl Cache {
         }
         match ours.filter(|ours| self.have_same_bytes(&theirs, ours)) {
             Some(ours) => self.pull_missing_parts(&ours, &theirs, offer.pace).await,
-            None => self.pull(&theirs, &offer, lookup.all().next().is_none()).await,
+            None => {
+                self.pull(&theirs, &offer, lookup.all().all(|cached| cached.record.is_head_only))
+                    .await
+            }
         }
     }
 

@@ -2,7 +2,7 @@
 
 use std::{
     pin::pin,
-    time::{Duration, SystemTime},
+    time::{Duration, Instant, SystemTime},
 };
 
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri, header};
@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     base::metrics::OriginCause,
-    message::body::Body,
+    message::{body::Body, url::split_url},
     origin::{error::OriginError, health::OriginHealth},
 };
 
@@ -103,12 +103,33 @@ impl HttpOrigin {
         let demands_login = matches!(response.status().as_u16(), 401 | 403);
         let is_downgrade = uri.scheme_str() == Some("http") && self.servers.has_tls();
         match self.credentials.field() {
-            Some(login) if may_log_in && demands_login && !is_downgrade => {
+            Some(login)
+                if may_log_in
+                    && demands_login
+                    && !is_downgrade
+                    && self.is_download_host(uri, &login).await =>
+            {
                 headers.insert(header::AUTHORIZATION, login);
                 self.client.send(uri, &headers, request).await
             }
             _ => Ok(response),
         }
+    }
+
+    /// Whether the cargo index names that host today. A link may be from long ago.
+    async fn is_download_host(&self, uri: &Uri, login: &HeaderValue) -> bool {
+        let download_url = async {
+            let config = self.servers.in_order(Instant::now()).first()?.url.uri("/config.json")?;
+            let headers = HeaderMap::from_iter([(header::AUTHORIZATION, login.clone())]);
+            let request = ReplayableRequest::own(Method::GET, headers, Body::EMPTY);
+            let body =
+                self.client.send(&config, &request.headers, &request).await.ok()?.into_body();
+            let json = body.with_timeout(self.response_timeout, ()).gather(MAX_GRANT).await;
+            let config: serde_json::Value = serde_json::from_slice(&json.ok()?.ok()?).ok()?;
+            config["dl"].as_str().map(str::to_owned)
+        };
+        let host = uri.authority().map(|authority| authority.as_str());
+        download_url.await.is_some_and(|url| split_url(&url).map(|(_, host, _)| host) == host)
     }
 
     async fn send_logged_in(

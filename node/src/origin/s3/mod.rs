@@ -8,7 +8,7 @@ mod errors;
 mod location;
 mod pages;
 
-use std::{env, ops::ControlFlow, sync::Arc};
+use std::{env, ops::ControlFlow, sync::Arc, time::Duration};
 
 use anyhow::{Context, Result, bail};
 use futures_util::future::BoxFuture;
@@ -16,6 +16,7 @@ use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 use location::{Location, target_of};
 use pages::{Page, PageQuery};
 use shoal_policy::cache::{Failure, fields, range_applies};
+use tokio::{sync::Semaphore, time::timeout};
 
 use super::{
     Origin, OriginError, OriginHealth, OriginRequest, OriginUrls,
@@ -38,10 +39,15 @@ const MAX_PAGE: u64 = 16 << 20;
 /// A listing is held in memory while it is made.
 const MAX_ENTRIES: usize = 250_000;
 const MAX_PAGES: usize = 2500;
+const MAX_NAME_BYTES: usize = 32 << 20;
+/// Listings of more than one page that a site makes at once.
+const LONG_LISTINGS: usize = 4;
+const QUEUE_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub(super) struct S3Origin {
     server: HttpOrigin,
     location: Location,
+    long_listings: Semaphore,
 }
 
 /// A request to the bucket, on behalf of one [`OriginRequest`].
@@ -95,7 +101,7 @@ impl S3Origin {
         let credentials = signer.map_or(Credentials::None, |it| Credentials::Signature(it.into()));
         let server = HttpOrigin::new(name, &bucket, credentials, site, limits, known)?;
         let urls = OriginUrls::of_bucket(&location.url())?;
-        Ok((Self { server, location }, urls))
+        Ok((Self { server, location, long_listings: Semaphore::new(LONG_LISTINGS) }, urls))
     }
 
     async fn answer(&self, request: OriginRequest<'_>) -> Result<Response<Body>, OriginError> {
@@ -156,18 +162,28 @@ impl S3Origin {
         let path = format!("/{}", folder.strip_prefix(&self.location.prefix).unwrap_or_default());
         let mut query = PageQuery::of_folder(folder);
         let mut entries = Vec::new();
+        let mut name_bytes = 0;
+        let mut turn = None;
         for pages in 1.. {
             let page = match self.page(request, &query).await? {
                 ControlFlow::Continue(page) => page,
                 ControlFlow::Break(error) => return Ok(error),
             };
             let next = page.next_token();
-            entries.extend(page.into_entries());
+            entries.extend(page.into_entries().inspect(|entry| name_bytes += entry.name.len()));
             let Some(token) = next else { break };
             if token.is_empty() || token == query.token {
                 return Err(OriginError::Listing("the server gives no next page".into()));
-            } else if entries.len() >= MAX_ENTRIES || pages >= MAX_PAGES {
-                return Err(OriginError::Listing(format!("it has over {MAX_ENTRIES} entries")));
+            } else if entries.len() >= MAX_ENTRIES
+                || pages >= MAX_PAGES
+                || name_bytes > MAX_NAME_BYTES
+            {
+                return Err(OriginError::Listing("it has too many entries".into()));
+            } else if turn.is_none() {
+                let waited = timeout(QUEUE_TIMEOUT, self.long_listings.acquire()).await;
+                turn = Some(
+                    waited.map_err(|_| OriginError::Listing("too many are being made".into()))?,
+                );
             }
             query.token = token;
         }

@@ -4,14 +4,17 @@ use std::{num::NonZeroUsize, thread::available_parallelism, time::Duration};
 
 use bytes::Bytes;
 use futures_util::{TryStreamExt, stream};
-use http::StatusCode;
 use quick_cache::{
     DefaultHashBuilder, OptionsBuilder, Weighter,
     sync::{Cache, DefaultLifecycle},
 };
 use shoal_api::ByteSize;
+use shoal_policy::invalidation::Selector;
 use shoal_storage::Key;
-use tokio::{sync::Semaphore, time::timeout};
+use tokio::{
+    sync::{Semaphore, SemaphorePermit},
+    time::{Instant, timeout_at},
+};
 
 use super::{
     pipeline::{Editing, Pipeline},
@@ -22,14 +25,14 @@ use crate::{
     message::{
         body::Body,
         body_error::{BodyError, SenderFault},
-        error::HttpError,
     },
-    model::{CacheResponse, Version},
-    site::{PageUrl, SettingsId},
+    model::Version,
+    site::{Generation, PageUrl},
 };
 
-/// Results that are gathered at once. One that gets no turn in this time is sent as it is made.
-const GATHERINGS: usize = 32;
+/// Beyond what is kept, there is room for so many results of the largest size that are being gathered
+/// or sent. One that finds no room in this time is sent as it is made.
+const GATHERINGS: u64 = 16;
 const GATHERING_WAIT: Duration = Duration::from_secs(5);
 /// At least this much is gathered, so that a body which inflates too far gets an error and no cut.
 const LEAST_GATHERED: u64 = 16 << 20;
@@ -38,7 +41,8 @@ const USUAL_SIZE: u64 = 16 << 10;
 pub(crate) struct FilteredBodies {
     kept: Cache<Recipe, Filtered, BySize>,
     largest_kept: u64,
-    gatherings: Semaphore,
+    /// In KiB.
+    room: Semaphore,
     /// One for each thread that may be filtering.
     threads: Semaphore,
 }
@@ -48,6 +52,7 @@ pub(in crate::service) struct Job {
     pub(super) plan: Plan,
     pub(super) editing: Option<Editing>,
     pub(super) max_inflated: ByteSize,
+    pub(super) url: Selector,
     /// `None` unless the body is an entry's.
     pub(super) recipe: Option<Recipe>,
     /// Its client needs each piece as it comes.
@@ -60,7 +65,7 @@ pub(in crate::service) struct Job {
 pub(super) struct Recipe {
     pub(super) key: Key,
     pub(super) version: Version,
-    pub(super) settings: SettingsId,
+    pub(super) site: Generation,
     pub(super) plan: Plan,
     /// The URL by which the client reached Shoal, and that of the index.
     pub(super) links: Option<(String, PageUrl)>,
@@ -71,6 +76,12 @@ enum Filtered {
     Whole(Bytes),
     TooLargeToKeep,
     Refused(SenderFault),
+}
+
+/// A result that counts against the room for as long as it is kept or being sent.
+struct Counted {
+    bytes: Vec<u8>,
+    _room: Option<SemaphorePermit<'static>>,
 }
 
 #[derive(Clone)]
@@ -92,34 +103,25 @@ impl FilteredBodies {
                 DefaultLifecycle::default(),
             ),
             largest_kept: size / 2,
-            gatherings: Semaphore::new(GATHERINGS),
+            room: Semaphore::new(kib(size + GATHERINGS * most_gathered(size / 2)) as usize),
             threads: Semaphore::new(cores.div_ceil(2)),
         }
     }
 
-    pub(in crate::service) async fn apply(
+    /// Calls `on_damage` if this is the first to find that the body cannot be inflated.
+    pub(super) async fn make_or_reuse(
         &'static self,
-        job: Box<Job>,
-        mut response: CacheResponse,
-    ) -> CacheResponse {
-        let source = std::mem::replace(response.message.body_mut(), Body::EMPTY);
-        match self.filtered(*job, source).await {
-            Ok(body) => *response.message.body_mut() = body,
-            Err(error) => {
-                let error = HttpError::new(StatusCode::BAD_GATEWAY, error.to_string());
-                response = CacheResponse::error(error, response.outcome);
-            }
-        }
-        response
-    }
-
-    async fn filtered(&'static self, mut job: Job, source: Body) -> Result<Body, BodyError> {
+        mut job: Job,
+        source: Body,
+        on_damage: impl AsyncFnOnce(),
+    ) -> Result<Body, BodyError> {
         if job.is_endless {
             return self.stream(job, source);
         }
-        // All who want the same result wait here for the first.
+        let deadline = Instant::now() + GATHERING_WAIT;
         let place = match job.recipe.take() {
             None => None,
+            // All who want the same result wait here for the first.
             Some(recipe) => match self.kept.get_value_or_guard_async(&recipe).await {
                 Ok(Filtered::Whole(bytes)) => return Ok(bytes.into()),
                 Ok(Filtered::Refused(fault)) => return Err(fault.into()),
@@ -127,24 +129,40 @@ impl FilteredBodies {
                 Err(place) => Some(place),
             },
         };
-        let Ok(_turn) = timeout(GATHERING_WAIT, self.gatherings.acquire()).await else {
+        let most = most_gathered(self.largest_kept);
+        let Ok(Ok(mut room)) = timeout_at(deadline, self.room.acquire_many(kib(most))).await else {
             return self.stream(job, source);
         };
         let keep = |filtered| place.map(|place| place.insert(filtered));
-        match self.stream(job, source)?.gather(self.largest_kept.max(LEAST_GATHERED)).await {
-            Ok(Ok(bytes)) if bytes.len() as u64 <= self.largest_kept => {
+        match self.stream(job, source)?.gather(most).await {
+            Ok(Ok(bytes)) => {
+                let length = bytes.len() as u64;
                 // Copied, since it was gathered with room to grow.
-                keep(Filtered::Whole(Bytes::copy_from_slice(&bytes)));
+                let counted =
+                    Counted { bytes: bytes.to_vec(), _room: room.split(kib(length) as usize) };
+                let bytes = Bytes::from_owner(counted);
+                let is_kept = length <= self.largest_kept;
+                keep(if is_kept {
+                    Filtered::Whole(bytes.clone())
+                } else {
+                    Filtered::TooLargeToKeep
+                });
                 Ok(bytes.into())
             }
-            Ok(gathered) => {
+            Ok(Err(too_large)) => {
                 keep(Filtered::TooLargeToKeep);
-                Ok(gathered.map_or_else(|rest| rest, Body::Whole))
+                let pieces = too_large.inspect_ok(move |_| {
+                    let _until_the_end = &room;
+                });
+                Ok(Body::stream(pieces, None))
             }
             Err(error) => {
                 if let BodyError::Sender(fault) = &error
                     && fault.is_in_the_bytes()
                 {
+                    if matches!(fault, SenderFault::BadCoding(_)) {
+                        on_damage().await;
+                    }
                     keep(Filtered::Refused(fault.clone()));
                 }
                 Err(error)
@@ -172,6 +190,20 @@ impl FilteredBodies {
             Ok(Some((output?, (!is_last).then_some((source, input, pipeline)))))
         });
         Ok(Body::stream(pieces, None))
+    }
+}
+
+fn most_gathered(largest_kept: u64) -> u64 {
+    largest_kept.max(LEAST_GATHERED)
+}
+
+fn kib(bytes: u64) -> u32 {
+    bytes.div_ceil(1024).try_into().unwrap_or(u32::MAX)
+}
+
+impl AsRef<[u8]> for Counted {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
     }
 }
 

@@ -13,16 +13,25 @@ mod link_rewrite;
 mod pipeline;
 mod plan;
 
+use std::time::Duration;
+
 pub(crate) use filtered_bodies::FilteredBodies;
 use filtered_bodies::{Job, Recipe};
-use http::{HeaderMap, Method, header};
+use http::{HeaderMap, Method, StatusCode, header};
 use pipeline::Editing;
-use shoal_policy::cache::{AcceptedCodings, Coding};
+use shoal_policy::{
+    cache::{AcceptedCodings, Coding},
+    invalidation::Selector,
+};
 
 use super::{ClientResponse, Service, public_url::PublicUrl};
 use crate::{
     base::metrics::Tier,
-    message::content::{allows_body, is_event_stream},
+    message::{
+        body::Body,
+        content::{allows_body, is_event_stream},
+        error::HttpError,
+    },
     model::{CacheRequest, CacheResponse, own_fields},
     site::{PageUrl, PathRules},
 };
@@ -73,12 +82,35 @@ impl Service {
         filters: &Filters,
     ) -> ClientResponse {
         if let Some(job) = self.filter(&mut response, request, public_url, filters) {
-            response = Box::pin(self.filtered.apply(job, response)).await;
+            response = Box::pin(self.filter_body(job, response)).await;
         }
         self.finish(response)
     }
 
-    /// Does that to the head, and returns what is left to do to the body.
+    pub(super) async fn filter_body(
+        &'static self,
+        job: Box<Job>,
+        mut response: CacheResponse,
+    ) -> CacheResponse {
+        let source = std::mem::replace(response.message.body_mut(), Body::EMPTY);
+        let stored = response.is_from_entry().then(|| job.url.clone());
+        // Or the origin would go on confirming the damaged copy.
+        let purge = async || {
+            if let Some(url) = stored {
+                self.purge(vec![url], false, Duration::ZERO).await;
+            }
+        };
+        match self.filtered.make_or_reuse(*job, source, purge).await {
+            Ok(body) => *response.message.body_mut() = body,
+            Err(error) => {
+                let error = HttpError::new(StatusCode::BAD_GATEWAY, error.to_string());
+                response = CacheResponse::error(error, response.outcome);
+            }
+        }
+        response
+    }
+
+    /// Fits the head, and returns what is left to do to the body.
     pub(super) fn filter(
         &self,
         response: &mut CacheResponse,
@@ -122,12 +154,13 @@ impl Service {
         let recipe = response.basis.version().map(|version| Recipe {
             key: request.key,
             version,
-            settings: settings.id,
+            site: site.generation,
             plan,
             links: plan.edits.then(|| (links.base.clone(), page.clone())),
         });
         Some(Box::new(Job {
             plan,
+            url: Selector::Url { site: site.name.clone(), target: request.target.clone() },
             recipe,
             editing: plan.edits.then(|| Editing {
                 edits: request.rules.edits.clone(),
