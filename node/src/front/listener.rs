@@ -2,7 +2,7 @@
 
 use std::{
     io::{self, Write},
-    net::{SocketAddr, TcpListener, TcpStream},
+    net::{IpAddr, SocketAddr, TcpListener, TcpStream},
     sync::Arc,
     time::Duration,
 };
@@ -11,7 +11,7 @@ use bytes::BytesMut;
 use futures_util::{FutureExt, future::join};
 use tokio::{
     io::{AsyncRead, AsyncReadExt, AsyncWrite},
-    time::timeout,
+    time::{sleep, timeout},
 };
 use tokio_rustls::TlsAcceptor;
 use tokio_util::sync::CancellationToken;
@@ -31,9 +31,10 @@ use crate::{
         tcp::{BACKLOG, ByteStream, Listener},
     },
     message::error::HttpError,
-    service::{Client, Service},
+    service::{Client, ClientSlot, Service},
 };
 
+const CLOSING_TIME: Duration = Duration::from_millis(100);
 const REFUSAL_WAIT: Duration = Duration::from_millis(500);
 
 /// The way into a node for connections that its own listeners did not accept.
@@ -59,58 +60,90 @@ pub(crate) fn listen(
     stopping: CancellationToken,
 ) -> io::Result<()> {
     let bound = listener.local_addr()?;
-    let port = Port { service, listener: Listener::new(listener)?, bound, is_secure, stopping };
-    service.lifecycle.tasks.spawn(port.serve());
+    let listener = Listener::new(listener)?;
+    let port = Port { service, bound, is_secure, stopping };
+    service.lifecycle.tasks.spawn(port.serve(listener));
     Ok(())
 }
 
+#[derive(Clone)]
 struct Port {
     service: &'static Service,
-    listener: Listener,
     bound: SocketAddr,
     is_secure: bool,
     stopping: CancellationToken,
 }
 
 impl Port {
-    async fn serve(self) {
-        let mut deferral = Deferral::new(&self.listener);
-        let accepting = join(self.accept_all(), deferral.follow_load());
+    async fn serve(self, listener: Listener) {
+        let mut deferral = Deferral::new(&listener);
+        let accepting = join(self.accept_all(&listener), deferral.follow_load());
         self.stopping.run_until_cancelled(accepting).await;
         // Those that are deferred or in the backlog have connected already, and would be reset.
         if deferral.end() {
-            let _ = timeout(GRACE, self.accept_all()).await;
+            let _ = timeout(GRACE, self.accept_all(&listener)).await;
         }
-        for (stream, from) in (0..BACKLOG).map_while(|_| self.listener.accept_now().ok()) {
+        for (stream, from) in (0..BACKLOG).map_while(|_| listener.accept_now().ok()) {
             self.admit(stream, from);
         }
     }
 
     /// Never returns.
-    async fn accept_all(&self) {
+    async fn accept_all(&self, listener: &Listener) {
         loop {
-            let (stream, from) = self.listener.accept().await;
+            let (stream, from) = listener.accept().await;
             self.admit(stream, from);
         }
     }
 
     fn admit(&self, stream: TcpStream, from: SocketAddr) {
+        let address = from.ip().to_canonical();
+        match self.count(address) {
+            Ok(counted) => self.open(stream, address, counted),
+            Err(error) => match self.service.admission.admit_refusal() {
+                Some(slot) => {
+                    drop(tokio::spawn(slot.during(self.clone().admit_late(stream, address))))
+                }
+                // The response may be lost, but this client must not take the last descriptors.
+                None => {
+                    METRICS.refused.add(1);
+                    what_has_come(&stream);
+                    let _ = (!self.is_secure).then(|| (&stream).write(&error.to_http1()));
+                }
+            },
+        }
+    }
+
+    /// For a client that is over its limit. It may have closed a connection that still counts here.
+    async fn admit_late(self, stream: TcpStream, address: IpAddr) {
+        sleep(CLOSING_TIME).await;
+        let error = match self.count(address) {
+            Ok(counted) => return self.open(stream, address, counted),
+            Err(error) => error,
+        };
+        METRICS.refused.add(1);
+        if !self.is_secure {
+            let mut stream = PlainStream::new(stream);
+            // Many clients take a response that comes before their request for a broken connection.
+            let _ = timeout(REFUSAL_WAIT, stream.read_u8()).await;
+            lingering_close(&mut stream, &error.to_http1()).await;
+        }
+    }
+
+    fn count(&self, address: IpAddr) -> Result<Option<ClientSlot>, HttpError> {
+        self.service.client_limits.admit_connection(&self.service.settings.load().config, address)
+    }
+
+    fn open(&self, stream: TcpStream, address: IpAddr, counted: Option<ClientSlot>) {
         let Self { service, bound, is_secure, .. } = *self;
         let local = if bound.ip().is_unspecified() { stream.local_addr() } else { Ok(bound) };
         let Ok(local) = local else { return };
-        let address = from.ip().to_canonical();
-        let config = &service.settings.load().config;
-        let counted = match service.client_limits.admit_connection(config, address) {
-            Ok(counted) => counted,
-            Err(error) => return self.refuse_one_client(stream, &error),
-        };
-        match service.admission.admit_connection(&config.limits) {
+        match service.admission.admit_connection(&service.settings.load().config.limits) {
             Ok(slot) => {
-                let slots = (slot, counted);
                 let client = Client::new(address, local, is_secure);
                 let served = connection(service, stream, client, self.stopping.child_token());
                 // Boxed, or each wrapper on the way to the runtime would copy all of it.
-                service.lifecycle.tasks.spawn(Box::pin(served).inspect(|()| drop(slots)));
+                service.lifecycle.tasks.spawn(Box::pin(served).inspect(|()| drop((slot, counted))));
             }
             Err(_) if is_secure => {}
             Err(error) => {
@@ -118,24 +151,6 @@ impl Port {
                 tokio::spawn(async move { lingering_close(&mut stream, &error.to_http1()).await });
             }
         }
-    }
-
-    fn refuse_one_client(&self, stream: TcpStream, error: &HttpError) {
-        if self.is_secure {
-            return;
-        }
-        let response = error.to_http1();
-        let Some(slot) = self.service.admission.admit_refusal() else {
-            // The response may be lost, but this client must not take the last descriptors.
-            what_has_come(&stream);
-            return drop((&stream).write(&response));
-        };
-        tokio::spawn(slot.during(async move {
-            let mut stream = PlainStream::new(stream);
-            // Many clients take a response that comes before their request for a broken connection.
-            let _ = timeout(REFUSAL_WAIT, stream.read_u8()).await;
-            lingering_close(&mut stream, &response).await;
-        }));
     }
 }
 

@@ -76,8 +76,8 @@ impl Listing {
     }
 }
 
-/// A response that an origin has made up, with a validator. It is stale at once unless a rule says
-/// otherwise, but being `public` it is shared by all who waited for it.
+/// A response that an origin has made up, with a validator. With `s-maxage=0` it is shared by all
+/// who waited for it, and by nobody later unless a rule sets `ttl`.
 pub(super) fn generated(
     content_type: &'static str,
     text: String,
@@ -88,7 +88,7 @@ pub(super) fn generated(
     let headers = response.headers_mut();
     let etag = HeaderValue::try_from(format!("\"{:.32}\"", blake3::hash(text.as_bytes()).to_hex()));
     headers.extend(etag.map(|etag| (header::ETAG, etag)));
-    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("public"));
+    headers.insert(header::CACHE_CONTROL, HeaderValue::from_static("s-maxage=0"));
     headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
     headers.insert(header::X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
     headers.insert(header::CONTENT_LENGTH, text.len().into());

@@ -16,6 +16,7 @@ use anyhow::{Result, ensure};
 pub(crate) use error::OriginError;
 use futures_util::future::BoxFuture;
 pub(crate) use health::OriginHealth;
+pub(crate) use s3::canonical_target as target_in_bucket;
 use shoal_policy::cache::Failure;
 pub(crate) use urls::OriginUrls;
 

@@ -13,7 +13,7 @@ use crate::{
 pub(crate) struct AdmissionControl {
     connections: AtomicU32,
     waiting: AtomicU32,
-    /// Connections that are open only to hear that they are refused.
+    /// Connections beyond their client's limit, which are open only until that is settled.
     refused: AtomicU32,
     /// The most connections that leave file descriptors for the disk and the origins.
     pub(crate) affordable: u32,

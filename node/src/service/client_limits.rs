@@ -3,13 +3,14 @@
 use std::{
     convert::Infallible,
     net::{IpAddr, Ipv6Addr},
+    num::NonZeroU32,
     sync::Arc,
     time::Duration,
 };
 
 use bytes::Bytes;
 use dashmap::{DashMap, Entry};
-use futures_util::{TryStreamExt, stream};
+use futures_util::{FutureExt, TryStreamExt, stream};
 use http::StatusCode;
 use parking_lot::Mutex;
 use quick_cache::{DefaultHashBuilder, sync::Cache};
@@ -17,6 +18,7 @@ use shoal_api::Bandwidth;
 use shoal_policy::{Stamp, duplication::Pacer, rate::RateLimiter};
 use tokio::time::sleep;
 
+use super::{Client, ClientRequest, Pending, Reply, Service};
 use crate::{
     base::{
         clock::Clock,
@@ -24,6 +26,7 @@ use crate::{
         metrics::METRICS,
     },
     message::{body::Body, error::HttpError},
+    site::Settings,
 };
 
 /// Beyond these the quietest are forgotten, which only gives them a fresh start.
@@ -33,8 +36,9 @@ const PIECES_PER_SECOND: u64 = 50;
 const MAX_PIECE: u64 = 256 << 10;
 
 pub(crate) struct ClientLimits {
-    /// Has only clients with an open connection, so the limit on all connections bounds it.
-    connections: DashMap<ClientKey, u32, DefaultHashBuilder>,
+    connections: Counts,
+    /// Requests that wait for the disk, a peer or an origin.
+    waiting: Counts,
     meters: Cache<ClientKey, Arc<Meter>>,
 }
 
@@ -42,21 +46,74 @@ pub(crate) struct ClientLimits {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(super) struct ClientKey(Ipv6Addr);
 
-/// One of a client's connections. It counts until it is dropped.
-pub(crate) struct ClientConnection {
-    limits: &'static ClientLimits,
+/// Has only clients with a count above 0, so the node's own limits bound it.
+#[derive(Default)]
+struct Counts(DashMap<ClientKey, u32, DefaultHashBuilder>);
+
+/// One of a client's connections or waiting requests. It counts until it is dropped.
+pub(crate) struct ClientSlot {
+    counts: &'static Counts,
     client: ClientKey,
 }
 
 #[derive(Default)]
-pub(super) struct Meter {
+struct Meter {
     requests: Mutex<RateLimiter>,
     bytes: Mutex<Pacer>,
 }
 
+impl Service {
+    pub(super) fn handle_within_limits(
+        &'static self,
+        client: &Arc<Client>,
+        request: ClientRequest,
+    ) -> Reply {
+        let settings = self.settings.load();
+        let Limits { client_connections, client_rate, client_bandwidth, .. } =
+            settings.config.limits;
+        if client_connections.is_none() && client_rate.is_none() && client_bandwidth.is_none() {
+            return self.route(&settings, client, request);
+        }
+        self.route_metered(&settings, client, request).unwrap_or_else(|error| {
+            METRICS.refused.add(1);
+            self.reject(error)
+        })
+    }
+
+    fn route_metered(
+        &'static self,
+        settings: &Arc<Settings>,
+        client: &Arc<Client>,
+        request: ClientRequest,
+    ) -> Result<Reply, HttpError> {
+        let limits = &settings.config.limits;
+        let address = client.address(settings, &request.head.headers);
+        let meter = self.client_limits.admit_request(limits, address, self.clock.now())?;
+        let reply = match (self.route(settings, client, request), limits.client_connections) {
+            // Nothing of it has begun yet.
+            (Reply::Later(Pending { response, interims }), Some(most)) => {
+                let slot = self.client_limits.admit_waiter(most, address)?;
+                Reply::Later(Pending {
+                    response: Box::pin(response.inspect(|_| drop(slot))),
+                    interims,
+                })
+            }
+            (reply, _) => reply,
+        };
+        Ok(match limits.client_bandwidth {
+            Some(rate) => reply.map_body(self, move |body| meter.pace(body, rate, self.clock)),
+            None => reply,
+        })
+    }
+}
+
 impl Default for ClientLimits {
     fn default() -> Self {
-        Self { connections: DashMap::default(), meters: Cache::new(METERED_CLIENTS) }
+        Self {
+            connections: Counts::default(),
+            waiting: Counts::default(),
+            meters: Cache::new(METERED_CLIENTS),
+        }
     }
 }
 
@@ -66,21 +123,22 @@ impl ClientLimits {
         &'static self,
         config: &Config,
         address: IpAddr,
-    ) -> Result<Option<ClientConnection>, HttpError> {
+    ) -> Result<Option<ClientSlot>, HttpError> {
         let is_proxy = || Network::any_contains(&config.http.trusted_proxies, address);
-        let Some(most) = config.limits.client_connections.filter(|_| !is_proxy()) else {
-            return Ok(None);
-        };
-        let client = ClientKey::of(address);
-        let mut open = self.connections.entry(client).or_default();
-        if *open >= most.get() {
-            return Err(too_many("client_connections", most.get(), Duration::from_secs(1)));
-        }
-        *open += 1;
-        Ok(Some(ClientConnection { limits: self, client }))
+        let most = config.limits.client_connections.filter(|_| !is_proxy());
+        most.map(|most| self.connections.take(address, most)).transpose()
     }
 
-    pub(super) fn admit_request(
+    /// Over HTTP/2, one connection could otherwise take hundreds of the node's places for waiting.
+    fn admit_waiter(
+        &'static self,
+        most: NonZeroU32,
+        address: IpAddr,
+    ) -> Result<ClientSlot, HttpError> {
+        self.waiting.take(address, most)
+    }
+
+    fn admit_request(
         &self,
         limits: &Limits,
         address: IpAddr,
@@ -96,19 +154,25 @@ impl ClientLimits {
     }
 }
 
+impl Counts {
+    fn take(&'static self, address: IpAddr, most: NonZeroU32) -> Result<ClientSlot, HttpError> {
+        let client = ClientKey::of(address);
+        let mut count = self.0.entry(client).or_default();
+        if *count >= most.get() {
+            return Err(too_many("client_connections", most.get(), Duration::from_secs(1)));
+        }
+        *count += 1;
+        Ok(ClientSlot { counts: self, client })
+    }
+}
+
 fn too_many(key: &str, most: u32, wait: Duration) -> HttpError {
-    METRICS.refused.add(1);
     HttpError::limit(StatusCode::TOO_MANY_REQUESTS, key, most).with_retry_after(wait)
 }
 
 impl Meter {
     /// Each piece waits for its turn among all that this client is being sent.
-    pub(super) fn pace(
-        self: Arc<Self>,
-        body: Body,
-        rate: Bandwidth,
-        clock: &'static Clock,
-    ) -> Body {
+    fn pace(self: Arc<Self>, body: Body, rate: Bandwidth, clock: &'static Clock) -> Body {
         let length = body.left();
         if length == Some(0) {
             return body;
@@ -144,9 +208,9 @@ impl ClientKey {
     }
 }
 
-impl Drop for ClientConnection {
+impl Drop for ClientSlot {
     fn drop(&mut self) {
-        if let Entry::Occupied(mut open) = self.limits.connections.entry(self.client) {
+        if let Entry::Occupied(mut open) = self.counts.0.entry(self.client) {
             *open.get_mut() -= 1;
             if *open.get() == 0 {
                 open.remove();

@@ -28,7 +28,7 @@ use access::{Verdict, as_registry, deny};
 pub(crate) use access_log::AccessLog;
 pub(crate) use admission::AdmissionControl;
 pub(crate) use client::Client;
-pub(crate) use client_limits::ClientLimits;
+pub(crate) use client_limits::{ClientLimits, ClientSlot};
 use context::RequestContext;
 pub(crate) use delivery::Delivery;
 pub(crate) use filters::FilteredBodies;
@@ -108,24 +108,6 @@ impl Service {
     ) -> ClientResponse {
         self.invalidator.pull_marks().await;
         self.handle_within_limits(&client, request).into_response(self).await
-    }
-
-    fn handle_within_limits(&'static self, client: &Arc<Client>, request: ClientRequest) -> Reply {
-        let settings = self.settings.load();
-        let limits = &settings.config.limits;
-        if limits.client_rate.is_none() && limits.client_bandwidth.is_none() {
-            return self.route(&settings, client, request);
-        }
-        let address = client.address(&settings, &request.head.headers);
-        let meter = match self.client_limits.admit_request(limits, address, self.clock.now()) {
-            Ok(meter) => meter,
-            Err(error) => return self.reject(error),
-        };
-        let reply = self.route(&settings, client, request);
-        match limits.client_bandwidth {
-            Some(rate) => reply.map_body(self, move |body| meter.pace(body, rate, self.clock)),
-            None => reply,
-        }
     }
 
     /// Finds the site, and whether the client may use it.

@@ -13,9 +13,9 @@ use crate::{
     },
     message::{
         error::HttpError,
-        url::{LINKED, below, climbs, path_of, plain_path, query_fields, without_dot_segments},
+        url::{below, climbs, path_of, plain_path, without_dot_segments},
     },
-    origin::OriginHealth,
+    origin::{OriginHealth, target_in_bucket},
 };
 
 pub(crate) struct Sites {
@@ -121,7 +121,7 @@ impl Sites {
         }
         let target = match site.origin_urls.is_bucket {
             // There a dot is a part of the key.
-            true => without_idle_query(target),
+            true => target_in_bucket(target, !site.link_hosts.is_empty()),
             false if confined => without_dot_segments(target),
             false => target,
         };
@@ -198,15 +198,6 @@ impl Site {
             None if to.by_proxy => self.origin_urls.target_of(to.host, to.target),
             None => None,
         }
-    }
-}
-
-/// To a bucket only the query of a listing means anything. Any other must not make a new object.
-fn without_idle_query(target: Cow<'_, str>) -> Cow<'_, str> {
-    let is_listing = query_fields(&target).any(|field| field == ("list-type", "2"));
-    match target.split_once('?') {
-        Some((path, _)) if !is_listing && !path.starts_with(LINKED) => path.to_owned().into(),
-        _ => target,
     }
 }
 

@@ -42,6 +42,9 @@ async fn keys_of_any_spelling_are_read_and_nothing_else(cluster: &Cluster) -> Re
     }
     let node = cluster.node(0);
     assert_eq!(node.get("/empty").await?.header("content-length"), "0");
+    assert_eq!(node.get("/_shoal/key").await?.status, 404);
+    assert_eq!(node.get("/empty?versionId=old").await?.status, 400);
+    assert!(node.get("/empty?anything").await?.is_hit());
     assert_eq!(node.get("/absent").await?.status, 404);
     assert_eq!(node.get("/%2e%2e/outside").await?.status, 400);
     assert_eq!(node.request("DELETE", "/empty").await?.status, 405);
@@ -94,7 +97,9 @@ async fn aws_copies_through_the_cache(bucket: &Bucket, cluster: &Cluster) -> Res
 async fn conditions_and_ranges_follow_a_change(bucket: &Bucket, cluster: &Cluster) -> Result<()> {
     let [old, new] = [2, 3].map(|seed| Payload::new(seed, 3 << 20));
     let node = cluster.node(0);
+    assert!(!node.get("/").await?.text().contains("changing"));
     bucket.put(old).await?;
+    assert!(node.get("/").await?.text().contains("changing"));
     let first = node.get("/changing").range("0-9").await?;
     assert_eq!(first.body, old.bytes(0..10));
     let reload = node.get("/changing").range("0-9").header("cache-control", "no-cache").await?;
@@ -124,6 +129,7 @@ async fn keys_come_from_the_aws_settings_and_wrong_ones_are_named(bucket: &Bucke
         let got = cluster.node(0).get("/empty").await?;
         assert!(got.status == status && got.text().contains(text), "{variables:?}: {got:?}");
         assert!(!got.text().contains(KEY));
+        assert_eq!(cluster.node(0).log().contains("SignatureDoesNotMatch"), status == 502);
     }
     Ok(())
 }

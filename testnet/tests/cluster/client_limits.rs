@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use futures_util::future::try_join_all;
 use shoal_testnet::*;
 
-use crate::{KIB, plain_origin};
+use crate::{KIB, http2::Connection, plain_origin};
 
 #[tokio::test]
 async fn a_client_has_only_so_many_connections_and_a_proxy_any_number() -> Result<()> {
@@ -61,5 +61,31 @@ async fn all_of_a_clients_transfers_share_its_bandwidth() -> Result<()> {
     try_join_all((0..4).map(|_| node.get("/file").expect(FILE))).await?;
     assert!(began.elapsed() > Duration::from_secs(1));
     assert_eq!(node.get("/file").range("5-9").await?.body, FILE.bytes(5..10));
+    Ok(())
+}
+
+#[tokio::test]
+async fn over_http2_a_client_has_no_more_requests_waiting_than_it_may_have_connections()
+-> Result<()> {
+    let gate = Gate::default();
+    let origin = Origin::with(&gate, async |_, gate| {
+        gate.pass().await;
+        Reply::text("late")
+    })
+    .await?;
+    let cluster = Cluster::before(&origin).set("limits.client_connections", 2).start(1).await?;
+    let mut connection = Connection::to(cluster.node(0)).await?;
+    let mut waiting = Vec::new();
+    for path in ["/1", "/2"] {
+        let (response, mut upload) = connection.begin("GET", path, &[])?;
+        upload.send_data("".into(), true)?;
+        waiting.push(response);
+    }
+    eventually("both wait", async || Ok(origin.fetches() == 2)).await?;
+    assert_eq!(connection.ask("GET", "/3", &[], "").await?.status, 429);
+
+    gate.open();
+    try_join_all(waiting).await?;
+    assert_eq!(connection.ask("GET", "/3", &[], "").await?.status, 200);
     Ok(())
 }

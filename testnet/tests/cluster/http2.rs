@@ -33,7 +33,7 @@ impl Connection {
     }
 
     /// Sends a head, and leaves the request open.
-    fn begin(
+    pub(crate) fn begin(
         &mut self,
         method: &str,
         path: &str,

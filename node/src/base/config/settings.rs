@@ -192,8 +192,9 @@ table! {
         /// The maximum number of requests that wait for the disk, a peer or an origin. Further ones
         /// get 503, but hits in memory are still served.
         waiting_requests: NonZeroU32 = 10000,
-        /// The maximum number of connections that one client has open at this node. Further ones get
-        /// 429. A client is an IPv4 address, or an IPv6 network of 64 bits.
+        /// The maximum number of connections that one client has open at this node, and of its requests that
+        /// wait for the disk, a peer or an origin. Further ones get 429.
+        /// A client is an IPv4 address, or an IPv6 network of 64 bits.
         client_connections: Option<NonZeroU32>,
         /// The maximum number of requests a second from one client, all of which may come at once.
         /// Further ones get 429.

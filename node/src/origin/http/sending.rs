@@ -14,7 +14,8 @@ use tokio::time::timeout;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{
-    Credentials, Fetch, HttpOrigin, client::ReplayableRequest, credentials, framing, trouble,
+    Credentials, Fetch, HttpOrigin, client::ReplayableRequest, credentials, framing, signing,
+    trouble,
 };
 use crate::{
     base::metrics::OriginCause,
@@ -140,7 +141,8 @@ impl HttpOrigin {
         if let Credentials::Signature(signer) = &self.credentials {
             let mut headers = request.headers.clone();
             headers.extend(signer.sign(&request.method, uri).await?);
-            return self.client.send(uri, &headers, request).await;
+            let mut response = self.client.send(uri, &headers, request).await?;
+            return signing::check_reply(&mut response).await.map(|()| response);
         }
         let send_with = |authorization: Option<HeaderValue>| async move {
             let mut headers = request.headers.clone();

@@ -1,10 +1,10 @@
 //! Signing requests to S3 with AWS Signature Version 4.
 
-use std::{io, path::Path};
+use std::{env, io, path::Path, time::Duration};
 
 use anyhow::{Context as _, Result, anyhow, ensure};
 use futures_util::FutureExt;
-use http::{HeaderMap, Method, Request, Uri};
+use http::{HeaderMap, Method, Request, Response, Uri};
 use reqsign_aws_v4::{
     Credential, EMPTY_STRING_SHA256, EnvCredentialProvider, ProfileCredentialProvider,
     RequestSigner,
@@ -13,9 +13,23 @@ use reqsign_core::{
     Context, FileRead, OsEnv, ProvideCredential, SignRequest, crypto::CryptoProvider,
 };
 use ring::{digest, hmac};
+use tokio::time::timeout;
 
 use super::credentials::read_text;
-use crate::origin::error::OriginError;
+use crate::{message::body::Body, origin::error::OriginError};
+
+/// With these S3 refuses the signature itself, whatever was asked for.
+const REFUSALS: [&str; 6] = [
+    "AuthorizationHeaderMalformed",
+    "ExpiredToken",
+    "InvalidAccessKeyId",
+    "InvalidToken",
+    "RequestTimeTooSkewed",
+    "SignatureDoesNotMatch",
+];
+/// An error's code comes first in its reply.
+const REPLY_START: usize = 256;
+const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(in crate::origin) struct Signer {
     context: Context,
@@ -36,6 +50,9 @@ impl Signer {
                 keys => keys,
             },
         };
+        if let Some(profile) = env::var_os("AWS_PROFILE").filter(|profile| !profile.is_empty()) {
+            ensure!(keys.is_some(), "the AWS profile {profile:?} has no keys");
+        }
         Ok(keys.map(|keys| Self { context, signer: RequestSigner::new("s3", region), keys }))
     }
 
@@ -47,6 +64,20 @@ impl Signer {
         let signed = self.signer.sign_request(&self.context, &mut head, Some(&self.keys), None);
         signed.await.map_err(|_| OriginError::Bucket("its keys cannot sign a request".into()))?;
         Ok(head.headers)
+    }
+}
+
+/// Makes a refused signature a failure of the origin, which the operator then hears of.
+pub(super) async fn check_reply(reply: &mut Response<Body>) -> Result<(), OriginError> {
+    if !matches!(reply.status().as_u16(), 400 | 403) {
+        return Ok(());
+    }
+    let start = timeout(REPLY_TIMEOUT, reply.body_mut().peek(REPLY_START)).await;
+    let start = start.ok().flatten().ok_or(OriginError::BrokeOff)?;
+    let text = String::from_utf8_lossy(&start);
+    match REFUSALS.into_iter().find(|code| text.contains(&format!("<Code>{code}<"))) {
+        Some(code) => Err(OriginError::Bucket(code.to_owned())),
+        None => Ok(()),
     }
 }
 

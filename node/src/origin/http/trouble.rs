@@ -72,6 +72,7 @@ fn of_error(error: &OriginError) -> Option<Trouble> {
         OriginError::Malformed(_) | OriginError::TransferCoding(_) | OriginError::PartAsWhole => {
             (OriginCause::Malformed, Event::Failure)
         }
+        OriginError::Bucket(_) => (OriginCause::Token, Event::Failure),
         OriginError::Token { retry_after, .. } => {
             (OriginCause::Token, retry_after.map_or(Event::Failure, Event::RetryAfter))
         }
@@ -79,7 +80,6 @@ fn of_error(error: &OriginError) -> Option<Trouble> {
         | OriginError::BadUrl
         | OriginError::HeldBack(_)
         | OriginError::TooManyRedirects(_)
-        | OriginError::Bucket(_)
         | OriginError::Listing(_)
         | OriginError::BrokeOff
         | OriginError::WrongDigest

@@ -15,17 +15,7 @@ const MAX_REPLY: u64 = 64 << 10;
 const REPLY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// These say that the site is set up wrongly, and nothing about the object.
-const WRONG_SETTINGS: [&str; 9] = [
-    "AuthorizationHeaderMalformed",
-    "ExpiredToken",
-    "IllegalLocationConstraintException",
-    "InvalidAccessKeyId",
-    "InvalidToken",
-    "NoSuchBucket",
-    "PermanentRedirect",
-    "RequestTimeTooSkewed",
-    "SignatureDoesNotMatch",
-];
+const WRONG_SETTINGS: [&str; 2] = ["IllegalLocationConstraintException", "NoSuchBucket"];
 
 #[derive(Deserialize)]
 #[serde(rename_all = "PascalCase")]

@@ -1,10 +1,12 @@
 //! Where a bucket is, and which key a request's target names.
 
+use std::borrow::Cow;
+
 use anyhow::{Result, ensure};
 use percent_encoding::{AsciiSet, percent_decode_str, utf8_percent_encode};
 
 use super::SCHEME;
-use crate::message::url::{ALL_BUT_UNRESERVED, LINKED, climbs, path_of};
+use crate::message::url::{ALL_BUT_UNRESERVED, LINKED, climbs, path_of, query_fields};
 
 const IN_KEY: &AsciiSet = &ALL_BUT_UNRESERVED.remove(b'/');
 
@@ -57,6 +59,23 @@ impl Location {
         let path = percent_decode_str(path.strip_prefix('/')?).decode_utf8().ok()?;
         Some(format!("{}{path}", self.prefix))
     }
+}
+
+/// Without a query that means nothing to a bucket, which would only make another copy. A key that looks
+/// like a rewritten link is escaped, unless the site `has_links`.
+pub(crate) fn canonical_target(target: Cow<'_, str>, has_links: bool) -> Cow<'_, str> {
+    let is_listing = query_fields(&target).any(|field| field == ("list-type", "2"));
+    match target.starts_with(LINKED) {
+        true if has_links => target,
+        true => canonical_target(target.replacen('_', "%5F", 1).into(), has_links),
+        false if is_listing || names_other_bytes(&target) || !target.contains('?') => target,
+        false => path_of(&target).to_owned().into(),
+    }
+}
+
+/// To ignore these fields would be to answer with other bytes than were asked for.
+pub(super) fn names_other_bytes(target: &str) -> bool {
+    query_fields(target).any(|(name, _)| matches!(name, "versionId" | "partNumber"))
 }
 
 /// The one spelling of a key that is signed, below the bucket's URL.

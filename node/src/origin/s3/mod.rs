@@ -13,7 +13,8 @@ use std::{env, ops::ControlFlow, sync::Arc, time::Duration};
 use anyhow::{Context, Result, bail};
 use futures_util::future::BoxFuture;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
-use location::{Location, target_of};
+pub(crate) use location::canonical_target;
+use location::{Location, names_other_bytes, target_of};
 use pages::{Page, PageQuery};
 use shoal_policy::cache::{Failure, fields, range_applies};
 use tokio::{sync::Semaphore, time::timeout};
@@ -111,6 +112,9 @@ impl S3Origin {
                 errors::error(method, StatusCode::METHOD_NOT_ALLOWED, "MethodNotAllowed");
             response.headers_mut().insert(header::ALLOW, HeaderValue::from_static("GET, HEAD"));
             return Ok(response);
+        }
+        if names_other_bytes(request.target) {
+            return Ok(errors::error(method, StatusCode::BAD_REQUEST, "NotImplemented"));
         }
         let key = self.location.key_of(request.target).ok_or(OriginError::BadUrl)?;
         // A client of S3 takes the first segment of the path for a bucket, and gives it no slash.
