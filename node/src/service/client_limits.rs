@@ -63,6 +63,7 @@ struct Meter {
 }
 
 impl Service {
+    #[inline]
     pub(super) fn handle_within_limits(
         &'static self,
         client: &Arc<Client>,

@@ -24,7 +24,7 @@ mod shared_first;
 use std::sync::Arc;
 
 pub(crate) use access::Passwords;
-use access::{Verdict, as_registry, deny};
+use access::{PasswordCheck, Verdict, as_registry, deny};
 pub(crate) use access_log::AccessLog;
 pub(crate) use admission::AdmissionControl;
 pub(crate) use client::Client;
@@ -125,11 +125,25 @@ impl Service {
             Ok(context) => context,
             Err(error) => return self.reject(error),
         };
-        let check = match self.check_access(settings, client, &mut context) {
-            Verdict::Granted => return self.serve(settings, client, head, body, context),
-            Verdict::Denied(denial) => return Reply::Now(self.finish(deny(denial, &context))),
-            Verdict::Unknown(check) => check,
-        };
+        match self.check_access(settings, client, &mut context) {
+            Verdict::Granted => self.serve(settings, client, head, body, context),
+            Verdict::Denied(denial) => Reply::Now(self.finish(deny(denial, &context))),
+            Verdict::Unknown(check) => {
+                self.serve_once_checked(settings, client, head, body, context, check)
+            }
+        }
+    }
+
+    #[cold]
+    fn serve_once_checked(
+        &'static self,
+        settings: &Arc<Settings>,
+        client: &Arc<Client>,
+        head: Parts,
+        body: Body,
+        mut context: RequestContext,
+        check: PasswordCheck,
+    ) -> Reply {
         let slot = match self.admission.admit_waiter(&settings.config.limits) {
             Ok(slot) => slot,
             Err(error) => return self.reject(error),
@@ -146,6 +160,8 @@ impl Service {
         })
     }
 
+    // Inlined, or every hit would copy its head and its context once more.
+    #[inline(always)]
     fn serve(
         &'static self,
         settings: &Arc<Settings>,

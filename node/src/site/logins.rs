@@ -1,7 +1,7 @@
 //! A file of logins, as `readers_file` and `writers_file` name one, and the login in a request.
 
 use std::{
-    collections::{HashMap, HashSet},
+    collections::{BTreeMap, HashSet},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
     sync::Arc,
@@ -12,7 +12,6 @@ use arc_swap::{ArcSwap, Guard};
 use base64::{Engine, prelude::BASE64_STANDARD};
 use http::HeaderValue;
 use parking_lot::Mutex;
-use quick_cache::DefaultHashBuilder;
 use tracing::{error, info};
 
 const MAX_FILE: u64 = 16 << 20;
@@ -41,8 +40,8 @@ struct FileStamp {
 #[derive(Default)]
 pub(crate) struct Logins {
     /// As hashes, so that the time of a look-up tells nothing about a token.
-    tokens: HashSet<blake3::Hash, DefaultHashBuilder>,
-    users: HashMap<Box<[u8]>, Arc<PasswordHash>, DefaultHashBuilder>,
+    tokens: HashSet<blake3::Hash>,
+    users: BTreeMap<Box<[u8]>, Arc<PasswordHash>>,
 }
 
 pub(crate) struct PasswordHash {

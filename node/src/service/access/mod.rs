@@ -10,7 +10,7 @@ use std::time::Duration;
 use challenge::Denial;
 pub(super) use challenge::as_registry;
 use http::{HeaderMap, StatusCode, header};
-use passwords::PasswordCheck;
+pub(super) use passwords::PasswordCheck;
 pub(crate) use passwords::Passwords;
 use tokio::time::{sleep, timeout};
 
@@ -44,6 +44,7 @@ enum Role {
 
 impl Service {
     /// If access is granted, the request is left without any login of Shoal's.
+    #[inline]
     pub(super) fn check_access(
         &self,
         settings: &Settings,

@@ -18,12 +18,16 @@ const QUEUES: usize = 64;
 
 pub(crate) struct Passwords {
     /// Apart from the wrong ones, so that guesses cannot push these out.
-    right: Cache<blake3::Hash, ()>,
-    wrong: Cache<blake3::Hash, ()>,
+    right: Cache<Fingerprint, ()>,
+    wrong: Cache<Fingerprint, ()>,
     /// Only the first in each of these waits for `turn`, so one client's guesses delay others little.
     queues: [Mutex<()>; QUEUES],
     turn: Mutex<()>,
 }
+
+/// Of one password for one hash.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Fingerprint(u128);
 
 /// A password that has not been checked against this hash yet.
 pub(in crate::service) struct PasswordCheck {
@@ -72,6 +76,7 @@ impl Passwords {
     }
 }
 
-fn key_of(hash: &PasswordHash, password: &[u8]) -> blake3::Hash {
-    blake3::keyed_hash(&hash.id, password)
+fn key_of(hash: &PasswordHash, password: &[u8]) -> Fingerprint {
+    let digest = blake3::keyed_hash(&hash.id, password);
+    Fingerprint(u128::from_le_bytes(std::array::from_fn(|n| digest.as_bytes()[n])))
 }
