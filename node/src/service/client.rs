@@ -7,6 +7,7 @@ use std::{
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 
+use super::access::LastReader;
 use crate::{base::config::Network, site::Settings};
 
 pub(super) const X_FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
@@ -16,13 +17,13 @@ pub(crate) struct Client {
     pub(crate) ip: IpAddr,
     pub(crate) local: SocketAddr,
     pub(crate) is_secure: bool,
-
+    pub(super) last_reader: LastReader,
     ip_text: OnceLock<Option<HeaderValue>>,
 }
 
 impl Client {
     pub(crate) fn new(ip: IpAddr, local: SocketAddr, is_secure: bool) -> Self {
-        Self { ip, local, is_secure, ip_text: OnceLock::new() }
+        Self { ip, local, is_secure, last_reader: LastReader::default(), ip_text: OnceLock::new() }
     }
 
     pub(crate) fn is_trusted(&self, settings: &Settings) -> bool {

@@ -14,6 +14,10 @@ pub(crate) struct Access {
     pub(crate) writers: Option<LoginFile>,
 }
 
+/// Changes whenever one of a site's files of logins does.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Edition(u64);
+
 impl Access {
     /// `None` if anybody may. Blocks.
     pub(super) fn of(site: &SiteConfig) -> Result<Option<Self>> {
@@ -36,6 +40,10 @@ impl Access {
         let address = address().to_canonical();
         self.allowed.as_ref().is_none_or(|allowed| Network::any_contains(allowed, address))
             && !Network::any_contains(&self.denied, address)
+    }
+
+    pub(crate) fn edition(&self) -> Edition {
+        Edition(self.login_files().map(LoginFile::changes).sum())
     }
 
     pub(crate) fn has_logins(&self) -> bool {

@@ -4,7 +4,13 @@ use std::{
     collections::{BTreeMap, HashSet},
     os::unix::fs::MetadataExt,
     path::{Path, PathBuf},
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicU64,
+            Ordering::{Acquire, Release},
+        },
+    },
 };
 
 use anyhow::{Context, Result, bail, ensure};
@@ -21,6 +27,8 @@ const MAX_COST: u32 = 17;
 pub(crate) struct LoginFile {
     path: PathBuf,
     logins: ArcSwap<Logins>,
+    /// Counts each change, after it has taken effect.
+    changes: AtomicU64,
     sightings: Mutex<Sightings>,
 }
 
@@ -64,12 +72,17 @@ impl LoginFile {
         Ok(Self {
             path: path.to_owned(),
             logins: ArcSwap::from_pointee(Logins::read(path)?),
+            changes: AtomicU64::new(0),
             sightings: Mutex::new(Sightings { read: stamp, last: stamp }),
         })
     }
 
     pub(crate) fn logins(&self) -> Guard<Arc<Logins>> {
         self.logins.load()
+    }
+
+    pub(super) fn changes(&self) -> u64 {
+        self.changes.load(Acquire)
     }
 
     /// Reads the file again if it has changed, and has then stayed as it is since the last call: an
@@ -84,6 +97,7 @@ impl LoginFile {
         match Logins::read(&self.path) {
             Ok(logins) => {
                 self.logins.store(logins.into());
+                self.changes.fetch_add(1, Release);
                 info!(file = ?self.path, "read a changed file of logins");
             }
             Err(error) => error!(error = format!("{error:#}"), "keeping the old logins"),

@@ -16,7 +16,7 @@ mod tls;
 
 use std::sync::Arc;
 
-pub(crate) use access::Access;
+pub(crate) use access::{Access, Edition};
 use anyhow::{Context, Result, ensure};
 pub(crate) use digest::NamedDigest;
 pub(crate) use issued_links::{IssuedLink, IssuedLinks};

@@ -173,8 +173,8 @@ async fn a_changed_file_takes_effect_and_a_broken_one_changes_nothing() -> Resul
     assert!(works(ANN).await?);
 
     logins.write("readers", &format!("ann:{}", bcrypt::hash("new", 4)?))?;
-    eventually("the new password works", async || works("ann:new").await).await?;
-    assert!(!works(ANN).await? && !works(":read-token").await?);
+    eventually("the old one fails on its open connection", async || Ok(!works(ANN).await?)).await?;
+    assert!(works("ann:new").await? && !works(":read-token").await?);
 
     logins.write("readers", "\nann:in-plain-text")?;
     eventually("it complains", async || Ok(node.log().contains("line 2"))).await?;

@@ -3,6 +3,7 @@
 //! Shoal's own logins end here, so the origin never sees one, and all who have one share an entry.
 
 mod challenge;
+mod last_reader;
 mod passwords;
 
 use std::time::Duration;
@@ -10,6 +11,8 @@ use std::time::Duration;
 use challenge::Denial;
 pub(super) use challenge::as_registry;
 use http::{HeaderMap, StatusCode, header};
+pub(super) use last_reader::LastReader;
+use last_reader::ListedIn;
 pub(super) use passwords::PasswordCheck;
 pub(crate) use passwords::Passwords;
 use tokio::time::{sleep, timeout};
@@ -19,7 +22,7 @@ use crate::{
     base::{blocking::blocking, metrics::METRICS},
     message::{cache_status::Outcome, error::HttpError},
     model::CacheResponse,
-    site::{Access, Login, LoginFile, Settings},
+    site::{Access, Login, LoginFile, Settings, Site},
 };
 
 const CHECK_TIMEOUT: Duration = Duration::from_secs(30);
@@ -118,11 +121,13 @@ impl Service {
         }
 
         if let Some(access) = access.filter(|access| access.has_logins()) {
-            if !is_read || access.readers.is_some() {
-                let role = self.role_in(access, headers, is_read)?;
-                if let Some(denial) = role.denial(is_read) {
-                    return Ok(Some(denial));
-                }
+            let role = match is_read {
+                true if access.readers.is_none() => Role::Reader,
+                true => self.role_of_reader(&request.site, access, client, headers)?,
+                false => self.role_in(access, headers, is_read)?,
+            };
+            if let Some(denial) = role.denial(is_read) {
+                return Ok(Some(denial));
             }
             context.has_own_login = true;
         } else if !request.site.origin_urls.is_bucket
@@ -133,6 +138,28 @@ impl Service {
         // A bucket's clients sign with keys of their own, which are of no use to Shoal.
         headers.remove(header::AUTHORIZATION);
         Ok(None)
+    }
+
+    /// Spares most hits the decoding and the hashing of their login.
+    fn role_of_reader(
+        &self,
+        site: &Site,
+        access: &Access,
+        client: &Client,
+        request: &HeaderMap,
+    ) -> Result<Role, PasswordCheck> {
+        // Before the look-up, so that a change meanwhile makes the next request look again.
+        let listed_in = ListedIn(site.generation, access.edition());
+        let login = request.get(header::AUTHORIZATION);
+        if login.is_some_and(|login| client.last_reader.is(login, listed_in)) {
+            return Ok(Role::Reader);
+        }
+        let role = self.role_in(access, request, true)?;
+        let is_only_login = !request.contains_key(header::PROXY_AUTHORIZATION);
+        if let Some(login) = login.filter(|_| is_only_login && role.denial(true).is_none()) {
+            client.last_reader.set(login, listed_in);
+        }
+        Ok(role)
     }
 
     /// A proxy's client may send its login in either field.
